@@ -1,0 +1,108 @@
+"""Checks of arguments, and the warning for a missed accuracy."""
+
+import math
+import numbers
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A result is less accurate than was asked for. The message says what was reached."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__),))
+
+
+def real(name: str, value: Any) -> float:
+    """Return `value` as a finite float."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real):
+        raise ValueError(f"{name} must be a real number, got {value!r:.60}")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, got {number}")
+    return number
+
+
+def positive(name: str, value: Any) -> float:
+    """Return `value` as a finite float above zero."""
+    number = real(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be > 0, got {number}")
+    return number
+
+
+def count(name: str, value: Any, limit: int) -> int:
+    """Return `value` as an integer from 1 to `limit`. A whole float, such as 1e6, is accepted."""
+    number = real(name, value)
+    if isinstance(value, bool) or not number.is_integer():
+        raise ValueError(f"{name} must be a whole number, got {value!r}")
+    if number < 1:
+        raise ValueError(f"{name} must be at least 1, got {value!r}")
+    if number > limit:
+        raise ValueError(f"{name} = {number:.10g} is past the limit of {limit:,}")
+    return int(number)
+
+
+def reals(name: str, values: Any) -> Array:
+    """Return a new array of finite floats."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be real numbers, got {values!r:.60}") from None
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} must have no masked entries")
+    bad = np.flatnonzero(~np.isfinite(array))
+    if bad.size:
+        raise ValueError(f"{name} must be finite, got {array.flat[bad[0]]} at index {bad[0]}")
+    return array
+
+
+def increasing(name: str, values: Any) -> Array:
+    """Return a new array of at least two strictly increasing floats."""
+    array = reals(name, values)
+    if array.ndim != 1 or array.size < 2:
+        raise ValueError(f"{name} must be a list of at least two times, got shape {array.shape}")
+    bad = np.flatnonzero(array[1:] <= array[:-1])
+    if bad.size:
+        i = bad[0]
+        cause = "repeated" if array[i] == array[i + 1] else "unsorted"
+        raise ValueError(
+            f"{name} must be strictly increasing, but are {cause}: "
+            f"{name}[{i}] = {array[i]}, {name}[{i + 1}] = {array[i + 1]}"
+        )
+    return array
+
+
+def times_within(times: Any, t0: float, T: float) -> Array:
+    """Return `times` as an array in [t0, T], forgiving the rounding of the end points."""
+    t = reals("times", times)
+    slack = 4 * EPS * max(abs(t0), abs(T))
+    outside = (t < t0 - slack) | (t > T + slack)
+    if outside.any():
+        raise ValueError(f"time {t[outside].flat[0]} is outside the interval [{t0}, {T}]")
+    return np.clip(t, t0, T)
+
+
+def frequency(mu: Any) -> float:
+    """Return ω = √μ."""
+    value = real("mu", mu)
+    if value < 0:
+        raise ValueError(f"mu must be >= 0, got {value}")
+    return math.sqrt(value)

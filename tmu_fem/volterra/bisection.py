@@ -1,0 +1,181 @@
+"""Resolve a function into polynomial panels by bisection, between given breaks."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tmu_fem.checks import Array
+from tmu_fem.loads.callables import ArrayFunction
+from tmu_fem.volterra import legendre
+from tmu_fem.volterra.panels import POINTS, Panels, chopped, subdivide
+
+FIRST_PANELS = 256  # their samples are at most 1/2690 of the interval apart
+MAX_PANELS = 2**21
+RTOL = 1e-13  # for the last two coefficients; the interpolant itself is closer
+_BATCH = 2**12
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """A function to resolve on (t0, T), and the norm in which its error counts.
+
+    With `square` that is L². Otherwise the function is a load, whose error counts by its
+    integral, and the less the closer it is to T.
+    """
+
+    f: ArrayFunction
+    t0: float
+    T: float
+    square: bool
+    name: str
+
+    def floor(self, a: Array, b: Array) -> Array:
+        """Return the width below which the samples of a panel would run together."""
+        return np.maximum(512 * _ulp(a, b), 1e-60 * (self.T - self.t0))
+
+    def weight(self, a: Array, b: Array) -> Array:
+        """Return what an error of 1 on the panel (a, b) adds to the norm."""
+        share = (b - a) / (self.T - self.t0)
+        if self.square:
+            return np.sqrt(share)
+        return share * np.sqrt((self.T - a) / (self.T - self.t0))
+
+
+class Resolved(NamedTuple):
+    """Panels, with the weighted error of each that could not be resolved."""
+
+    panels: Panels
+    misfit: Array
+    at_floor: Array  # the panels that are unresolved and too narrow to split
+    size: float  # the function's norm, in the units of `misfit`
+
+
+class _Fit(NamedTuple):
+    series: Array
+    error: Array
+    peak: Array
+    spread: Array
+
+
+def bisect(integrand: Integrand, breaks: Array) -> Resolved:
+    """Split panels until each is resolved, down to the function's own noise, or too narrow."""
+    length = integrand.T - integrand.t0
+    widths = np.diff(breaks)
+    parts = np.minimum(
+        np.ceil(FIRST_PANELS * widths / length), widths // integrand.floor(breaks[:-1], breaks[1:])
+    )
+    edges = subdivide(breaks, np.maximum(parts, 1).astype(int))
+    a, b = edges[:-1], edges[1:]
+    before = np.full(a.size, np.inf)
+    budget, total, done = MAX_PANELS, 0.0, []
+    while a.size:
+        fit = _fit(integrand, a, b)
+        if integrand.square:
+            shares = legendre.mean_square(fit.series) * (b - a) / length
+            size = float(np.sqrt(total + shares.sum()))
+        else:
+            shares = np.sqrt(legendre.mean_square(fit.series)) * (b - a) / length
+            shares *= (integrand.T - a) / length
+            size = total + float(shares.sum())
+        if not np.isfinite(size):
+            where = a[np.argmax(fit.peak)]
+            raise ValueError(f"{integrand.name} overflows double precision near t = {where:.6g}")
+
+        scale = np.maximum(fit.peak, size)
+        misfit = fit.error * integrand.weight(a, b)
+        good = (fit.error <= RTOL * scale) | (misfit <= 1e-4 * RTOL * size)
+        good |= _is_noise(integrand, a, b, fit, stalled=~good & (fit.error > before / 16))
+        at_floor = ~good & (b - a < 2 * integrand.floor(a, b))
+        split = ~good & ~at_floor
+        budget -= int(split.sum())
+        if budget < 0:
+            split[:] = False
+
+        keep = ~split
+        total += float(shares[keep].sum())
+        series = legendre.padded(chopped(fit.series[:, keep], 2e-15 * scale[keep]), POINTS)
+        done.append((a[keep], series, np.where(good, 0.0, misfit)[keep], at_floor[keep]))
+        a, b, before = a[split], b[split], np.tile(fit.error[split], 2)
+        middle = a + (b - a) / 2
+        a, b = np.append(a, middle), np.append(middle, b)
+
+    starts, series, misfit, at_floor = (np.concatenate(x, axis=-1) for x in zip(*done, strict=True))
+    order = np.argsort(starts)
+    panels = Panels(np.append(starts[order], integrand.T), chopped(series, 0.0)[:, order])
+    return Resolved(panels, misfit[order], at_floor[order], size)
+
+
+def sample_times(a: Array, b: Array) -> Array:
+    """Return the Gauss points of each panel, then one probe just inside either end.
+
+    The probes expose a jump between the outermost Gauss point and the end.
+    """
+    x = np.append((legendre.gauss(POINTS).points + 1) / 2, [2.0**-44, 1 - 2.0**-44])
+    return np.clip(a + (b - a) * x[:, None], np.nextafter(a, b), np.nextafter(b, a))
+
+
+def interpolate(values: Array) -> tuple[Array, Array]:
+    """Return the series through values at `sample_times`, and an estimate of its error."""
+    series = legendre.fit(values[:POINTS])
+    ends = legendre.basis(np.array([-1.0, 1.0]) * (1 - 2.0**-43), POINTS).T @ series
+    misses = np.abs(ends - values[POINTS:]).max(axis=0)
+    return series, np.abs(series[-2:]).sum(axis=0) + 0.1 * misses
+
+
+def _fit(integrand: Integrand, a: Array, b: Array) -> _Fit:
+    if a.size > _BATCH:
+        starts = range(0, a.size, _BATCH)
+        parts = [_fit(integrand, a[i : i + _BATCH], b[i : i + _BATCH]) for i in starts]
+        return _Fit(*(np.concatenate(x, axis=-1) for x in zip(*parts, strict=True)))
+    t = sample_times(a, b)
+    values = _finite_values(integrand, t, a, b)
+    inner = values[:POINTS]
+    high, low = inner.max(axis=0), inner.min(axis=0)
+
+    # The times were rounded. Move the values back to where they belong, to first order.
+    ulps = (b - a) / _ulp(a, b)
+    x = np.append(legendre.gauss(POINTS).points, np.array([-1.0, 1.0]) * (1 - 2.0**-43))
+    slopes = legendre.basis(x, POINTS).T @ legendre.differentiation(POINTS) @ legendre.fit(inner)
+    values -= slopes * (2 * (t - a) / (b - a) - 1 - x[:, None]) * (ulps > 256)
+
+    series, error = interpolate(values)
+    series[1:, ulps <= 256] = 0.0
+    return _Fit(series, error, np.maximum(high, -low), high - low)
+
+
+def _finite_values(integrand: Integrand, t: Array, a: Array, b: Array) -> Array:
+    """Evaluate, stepping off any singular point that a sample happens to hit."""
+    values = integrand.f(t.ravel()).reshape(t.shape)
+    for ulps in (1, 16, 256):
+        if np.isfinite(values).all():
+            return values
+        row, k = np.nonzero(~np.isfinite(values))
+        step = np.minimum(ulps * _ulp(a[k], b[k]), (b[k] - a[k]) / 4)
+        values[row, k] = integrand.f(t[row, k] + np.copysign(step, (a + b)[k] / 2 - t[row, k]))
+    bad = ~np.isfinite(values)
+    if bad.any():
+        first = np.argmin(t[bad])
+        kind = "NaN" if np.isnan(values[bad][first]) else "infinite"
+        raise ValueError(
+            f"{integrand.name} is {kind} at t = {t[bad][first]:.6g}; it must be finite"
+        )
+    return values
+
+
+def _is_noise(integrand: Integrand, a: Array, b: Array, fit: _Fit, stalled: Array) -> Array:
+    """Tell which panels are as good as the function's own rounding allows."""
+    rounding = np.minimum(8 * _ulp(a, b) / (b - a), 1e-2) * fit.spread
+    noise = (fit.error <= rounding) & (stalled | (rounding <= 1e-11 * fit.peak))
+
+    # Noise is as large on a sliver of the panel. A fast oscillation or a kink is not.
+    sliver = np.maximum((b - a) / 4096, integrand.floor(a, b))
+    k = np.flatnonzero(stalled & ~noise & (fit.error <= 1e-4 * fit.peak) & (8 * sliver < b - a))
+    if k.size:
+        start = a[k] + 0.381966 * (b - a)[k]
+        noise[k] = fit.error[k] <= 8 * _fit(integrand, start, start + sliver[k]).error
+    return noise
+
+
+def _ulp(a: Array, b: Array) -> Array:
+    return np.spacing(np.maximum(np.abs(a), np.abs(b)))

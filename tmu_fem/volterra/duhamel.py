@@ -1,0 +1,155 @@
+"""Duhamel's formula z = u' + iωu for u'' + ω²u = f, and its moments, in O(cells).
+
+For the load f + WeakDerivative(g) + impulses, z = g + y with y' = iωy + f + iωg + impulses.
+Only y at the left end of a piece links it to the past, and those values are a prefix sum.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tmu_fem.checks import Array
+from tmu_fem.volterra import legendre
+from tmu_fem.volterra.forcing import Forcing
+from tmu_fem.volterra.moments import Moments
+from tmu_fem.volterra.panels import Panels, between, locate, merge
+from tmu_fem.volterra.pieces import SLOW, Fast, Slow
+
+_CHUNK = 2**13  # pieces × oscillators in flight: small enough for the cache
+
+
+@dataclass(frozen=True, eq=False)
+class Duhamel:
+    """Oscillators k = 0, 1, … with frequency omega[k] and load Σⱼ weights[j, k] forcings[j]."""
+
+    omega: Array
+    forcings: Sequence[Forcing]
+    weights: Array
+    t0: float
+    initial: Array  # y(t0) = v0 + iω u0
+
+    @classmethod
+    def single(cls, omega: float, forcing: Forcing, t0: float, initial: complex = 0j) -> "Duhamel":
+        return cls(np.array([omega]), [forcing], np.ones((1, 1)), t0, np.array([initial], complex))
+
+    def __getitem__(self, k: slice | Array) -> "Duhamel":
+        return Duhamel(self.omega[k], self.forcings, self.weights[:, k], self.t0, self.initial[k])
+
+    def phase(self, t: Array | float) -> Array:
+        """Return exp(iω(t − t0)), with the oscillators along a new last axis."""
+        return np.exp(1j * np.multiply.outer(np.subtract(t, self.t0), self.omega))
+
+    def states(self, times: Array, start: Array | None = None) -> Array:
+        """Return y just before each of the increasing `times`, from `start` at the first."""
+        result = np.empty((times.size, self.omega.size), complex)
+        result[0] = self.initial if start is None else start
+        for chunk in self._chunks(times, result[0]):
+            wanted = slice(*np.searchsorted(times, chunk.edges[[0, -1]], side="right"))
+            result[wanted] = chunk.y[np.searchsorted(chunk.edges, times[wanted])]
+        return result
+
+    def __call__(self, times: Array) -> Array:
+        """Return z at increasing times after t0, with shape (times, oscillators)."""
+        z = self.states(np.append(self.t0, times))[1:]
+        for forcing, weights in zip(self.forcings, self.weights, strict=True):
+            if forcing.weak is not None:
+                z += np.outer(forcing.weak(times), weights)
+        return z
+
+    def moments(self, nodes: Array, degree: int, start: Array | None = None) -> Moments:
+        """Project z on the cells between `nodes`, given y at the first node (by default t0)."""
+        parts, cuts = [], [nodes]
+        for chunk in self._chunks(nodes, self.initial if start is None else start):
+            a, b = chunk.edges[[0, -1]]
+            cells = np.concatenate([[a], between(nodes, a, b), [b]])
+            parts.append(chunk.moments(degree + 1).coarsened(chunk.edges, cells))
+            cuts.append(np.array([b]))
+        series, rests = zip(*parts, strict=True)
+        result = Moments(np.concatenate(series, axis=1), np.concatenate(rests))
+        del parts, series, rests
+        result = result.coarsened(merge(cuts), nodes)
+        for forcing, weights in zip(self.forcings, self.weights, strict=True):
+            for time, energy in forcing.hidden:
+                if nodes[0] <= time < nodes[-1]:
+                    result.rest[locate(nodes, time)] += energy * weights**2
+        return result
+
+    def _chunks(self, times: Array, start: Array) -> Iterator["_Chunk"]:
+        a, b = times[[0, -1]]
+        edges = merge([times, *(between(e, a, b) for f in self.forcings for e in f.edges())])
+        step = max(_CHUNK // self.omega.size, 16)
+        for i in range(0, edges.size - 1, step):
+            chunk = _Chunk(self, edges[i : i + step + 1], start)
+            start = chunk.y[-1]
+            yield chunk
+
+
+class _Chunk:
+    """Consecutive pieces, on each of which every load is one polynomial."""
+
+    def __init__(self, problem: Duhamel, edges: Array, start: Array) -> None:
+        self.edges = edges
+        half = np.diff(edges)[:, None] / 2
+        q = self._mix([f.regular for f in problem.forcings], problem.weights)
+        self._weak = self._mix([f.weak for f in problem.forcings], problem.weights)
+        if self._weak.any():
+            size = max(len(q), len(self._weak))
+            q = legendre.padded(q, size) + 1j * problem.omega * legendre.padded(self._weak, size)
+        q = (q * half).reshape(len(q), -1)
+
+        phase = problem.phase(edges)
+        kappa = (half * problem.omega).ravel()
+        fast = kappa > SLOW
+        self._routes: list[tuple[slice | Array, Slow | Fast]] = []
+        if not fast.all():
+            k = np.flatnonzero(~fast) if fast.any() else slice(None)
+            self._routes.append((k, Slow(kappa[k], q[:, k])))
+        if fast.any():
+            k = slice(None) if fast.all() else np.flatnonzero(fast)
+            turn = (phase[1:] * phase[:-1].conj()).ravel()
+            self._routes.append((k, Fast(kappa[k], q[:, k], turn[k])))
+
+        self._kicks = np.zeros((len(half), problem.omega.size))
+        for forcing, weights in zip(problem.forcings, problem.weights, strict=True):
+            times, sizes = forcing.impulses.T
+            k = slice(*np.searchsorted(times, edges[[0, -1]]))
+            np.add.at(self._kicks, locate(edges, times[k]), np.outer(sizes[k], weights))
+
+        gains = np.empty(kappa.size, complex)
+        for k, route in self._routes:
+            gains[k] = route.gain
+        back = phase.conj()
+        steps = gains.reshape(self._kicks.shape) * back[1:] + self._kicks * back[:-1]
+        self.y = np.vstack([start, (np.cumsum(steps, axis=0) + start * back[0]) * phase[1:]])
+
+    def _mix(self, parts: list[Panels | None], weights: Array) -> Array:
+        """Return the series of Σⱼ weights[j] parts[j], with shape (n, pieces, oscillators)."""
+        series = {j: part.on(self.edges) for j, part in enumerate(parts) if part is not None}
+        series = {j: s for j, s in series.items() if s.any()}
+        if not series:
+            return np.zeros((1, self.edges.size - 1, weights.shape[1]))
+        size = max(map(len, series.values()))
+        stack = np.stack([legendre.padded(s, size) for s in series.values()], axis=-1)
+        rows = weights[list(series)]
+        return stack * rows[0] if len(rows) == 1 else stack @ rows
+
+    def moments(self, size: int) -> Moments:
+        """Project z on each piece."""
+        starts = (self.y[:-1] + self._kicks).ravel()
+        weak = self._weak.reshape(len(self._weak), -1)
+        series, rest = np.empty((size, starts.size), complex), np.empty(starts.size)
+        for k, route in self._routes:
+            z, tail = route.series(starts[k], max(size, len(weak)))
+            z[: len(weak)] += weak[:, k]
+            series[:, k], rest[k] = z[:size], tail + legendre.mean_square(z, first=size)
+        shape = self._kicks.shape
+        return Moments(
+            series.reshape(size, *shape), rest.reshape(shape) * np.diff(self.edges)[:, None]
+        )
+
+
+def project(g: Panels, nodes: Array, degree: int, hidden: Array | None = None) -> Moments:
+    """Project a function on the cells. For ω = 0 and the load WeakDerivative(g), z is g."""
+    forcing = Forcing(weak=g) if hidden is None else Forcing(weak=g, hidden=hidden)
+    return Duhamel.single(0.0, forcing, nodes[0]).moments(nodes, degree)

@@ -1,0 +1,157 @@
+"""Piecewise polynomials: the form in which every load reaches the kernel."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from tmu_fem.checks import EPS, Array
+from tmu_fem.volterra import legendre
+
+POINTS = 16  # Gauss points, and so coefficients, on a sampled panel
+
+
+@dataclass(frozen=True, eq=False)
+class Panels:
+    """The function Σₙ series[n, k] Pₙ on panel k, which runs from edges[k] to edges[k + 1]."""
+
+    edges: Array
+    series: Array
+
+    @classmethod
+    def constant(cls, value: float, t0: float, T: float) -> "Panels":
+        return cls(np.array([t0, T]), np.array([[float(value)]]))
+
+    def __call__(self, t: Array) -> Array:
+        """Evaluate; at an edge the panel to the right counts."""
+        return self.evaluate(locate(self.edges, t), t)
+
+    def evaluate(self, panel: Array, t: Array) -> Array:
+        """Evaluate the polynomials of the given panels."""
+        a, b = self.edges[panel], self.edges[panel + 1]
+        return legendre.evaluate(self.series[:, panel], 2 * (t - a) / (b - a) - 1)
+
+    def __add__(self, other: "Panels") -> "Panels":
+        edges = merge([self.edges, other.edges])
+        parts = self.on(edges), other.on(edges)
+        size = max(map(len, parts))
+        return Panels(edges, legendre.padded(parts[0], size) + legendre.padded(parts[1], size))
+
+    def __mul__(self, factor: float) -> "Panels":
+        return Panels(self.edges, self.series * factor)
+
+    def derivative(self) -> "Panels":
+        """Differentiate panel by panel, ignoring jumps."""
+        size = len(self.series)
+        slopes = legendre.differentiation(size)[: max(size - 1, 1)] @ self.series
+        return Panels(self.edges, slopes * (2 / np.diff(self.edges)))
+
+    def reflected(self) -> "Panels":
+        """Return t ↦ f(−t)."""
+        signs = (-1.0) ** np.arange(len(self.series))
+        return Panels(-self.edges[::-1], signs[:, None] * self.series[:, ::-1])
+
+    def first_jump(self, slack: float) -> float | None:
+        """Return the first edge at which the function jumps by more than `slack`."""
+        signs = (-1.0) ** np.arange(len(self.series))
+        jumps = np.abs((signs @ self.series)[1:] - self.series.sum(axis=0)[:-1])
+        return next(iter(self.edges[1:-1][jumps > slack].tolist()), None)
+
+    def bound(self) -> float:
+        """Return an upper bound of |f|, sharp within a small factor."""
+        return float(np.abs(self.series).sum(axis=0).max())
+
+    def inner(self, other: "Panels") -> float:
+        """Return ∫ f g."""
+        edges = merge([self.edges, other.edges])
+        pairs = enumerate(zip(self.on(edges), other.on(edges), strict=False))
+        return float(sum((f * g) @ np.diff(edges) / (2 * n + 1) for n, (f, g) in pairs))
+
+    def on(self, edges: Array) -> Array:
+        """Return the series on pieces, each of which lies within one panel.
+
+        Coefficients below round-off are left out: on short pieces that is most of them.
+        """
+        first, last = locate(self.edges, edges[[0, -2]])
+        own, series = self.edges[first : last + 2], self.series[:, first : last + 1]
+        if np.array_equal(own, edges):
+            return series
+        panel = locate(own, edges[:-1])
+        width = np.diff(own)[panel]
+        ratio = np.diff(edges) / width
+
+        bounds = _restriction_bounds(len(series)) @ np.abs(series)
+        largest = (bounds / np.maximum(bounds[0], 1e-300)).max(axis=1)
+        needed = largest * ratio.max() ** np.arange(len(series)) > EPS / 8
+        size = int(np.flatnonzero(needed).max(initial=0)) + 1
+
+        points = legendre.gauss(size).points[:, None]
+        x = 2 * (edges[:-1] - own[panel]) / width - 1 + ratio * (points + 1)
+        return legendre.fit(legendre.evaluate(series[:, panel], x))
+
+    def restricted(self, a: float, b: float) -> "Panels":
+        """Return the part on [a, b]."""
+        edges = merge([np.array([a, b]), between(self.edges, a, b)])
+        return Panels(edges, self.on(edges))
+
+    def coarsened(self, tolerance: float) -> "Panels":
+        """Join neighbours wherever one polynomial stays within `tolerance` of both."""
+        panels, offset, idle = self, 0, 0
+        x = (legendre.gauss(POINTS).points[:, None] + 1) / 2
+        while idle < 2 and panels.edges.size > 2 and len(self.series) <= POINTS:
+            edges, series = panels.edges, legendre.padded(panels.series, POINTS).copy()
+            left = np.arange(offset, edges.size - 2, 2)
+            split = (edges[left + 1] - edges[left]) / (edges[left + 2] - edges[left])
+            y = np.where(x < split, x / split, (x - split) / np.maximum(1 - split, EPS))
+            joined = legendre.fit(legendre.evaluate(series[:, left + (x >= split)], 2 * y - 1))
+            misfit = np.abs(joined[-2:]).sum(axis=0)
+            for side, inside in enumerate((x * split, split + x * (1 - split))):
+                back = legendre.fit(legendre.evaluate(joined, 2 * inside - 1))
+                misfit += np.abs(back - series[:, left + side]).max(axis=0)
+            good = misfit <= tolerance
+            series[:, left[good]] = joined[:, good]
+            gone = left[good] + 1
+            if gone.size:
+                panels = Panels(np.delete(edges, gone), np.delete(series, gone, axis=1))
+            offset, idle = 1 - offset, 0 if gone.size else idle + 1
+        return Panels(panels.edges, chopped(panels.series, tolerance / 50))
+
+
+def chopped(series: Array, noise: Array | float) -> Array:
+    """Drop each panel's trailing coefficients that are below `noise`."""
+    keep = np.logical_or.accumulate((np.abs(series) > noise)[::-1], axis=0)[::-1]
+    return np.where(keep, series, 0.0)[: max(int(keep.any(axis=1).sum()), 1)]
+
+
+def locate(edges: Array, t: Array | float) -> Array:
+    """Return the interval that holds each time; the last interval is closed."""
+    return np.clip(np.searchsorted(edges, t, side="right") - 1, 0, edges.size - 2)
+
+
+def between(times: Array, a: float, b: float) -> Array:
+    """Return those of the sorted `times` that are strictly between a and b."""
+    return times[np.searchsorted(times, a, side="right") : np.searchsorted(times, b)]
+
+
+def merge(arrays: Iterable[Array]) -> Array:
+    """Return the union of sorted arrays, in linear time."""
+    times = np.sort(np.concatenate(list(arrays)), kind="stable")
+    return times[np.diff(times, prepend=-np.inf) > 0]
+
+
+def subdivide(edges: Array, parts: Array) -> Array:
+    """Split interval k into parts[k] equal ones."""
+    interval = np.repeat(np.arange(parts.size), parts)
+    rank = np.arange(interval.size) - (np.cumsum(parts) - parts)[interval]
+    return np.append(edges[interval] + (np.diff(edges) / parts)[interval] * rank, edges[-1])
+
+
+@cache
+def _restriction_bounds(size: int) -> Array:
+    """Return B: on a piece r times as long, Pₖ has an nth coefficient of at most B[n, k] rⁿ."""
+    rows, derivative = [], np.eye(size)
+    for n in range(size):
+        rows.append(derivative.sum(axis=0))
+        derivative = legendre.differentiation(size) @ derivative / (2 * n + 1)
+    return np.array(rows)

@@ -1,0 +1,67 @@
+"""Sample a function once, to round-off, whatever it does."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tmu_fem import checks
+from tmu_fem.checks import Array
+from tmu_fem.volterra.bisection import MAX_PANELS, Integrand, bisect
+from tmu_fem.volterra.panels import Panels, between, merge
+from tmu_fem.volterra.singular import find_breaks, tip
+
+
+class Sampled(NamedTuple):
+    """A function as panels."""
+
+    panels: Panels
+    breaks: Array  # announced and found, strictly inside the interval
+    hidden: Array  # rows (time, part of ∫ |z|² that is too close to a singularity for panels)
+
+
+def sample(integrand: Integrand, announced: Array) -> Sampled:
+    """Resolve the function; raise or warn if that cannot be done."""
+    t0, T = integrand.t0, integrand.T
+    breaks = merge([np.array([t0, T]), between(announced, t0, T)])
+    resolved = bisect(integrand, breaks)
+    for _ in range(2):
+        found = find_breaks(integrand, resolved, breaks)
+        if not found.size:
+            break
+        breaks = merge([breaks, found])
+        resolved = bisect(integrand, breaks)
+
+    panels, misfit, hidden = resolved.panels, resolved.misfit, []
+    edges, position = panels.edges, np.searchsorted(panels.edges, breaks)
+    for side, ends, others in ((0, breaks[:-1], breaks[1:]), (-1, breaks[1:], breaks[:-1])):
+        touching = (position[1:] if side else position[:-1]) + side
+        for i in np.flatnonzero(resolved.at_floor[touching]):
+            k, c = touching[i], ends[i]
+            if (result := tip(integrand, panels, c, others[i] - c)) is None:
+                continue
+            panels.series[:, k] = 0.0
+            panels.series[0, k] = result.value
+            width = edges[k + 1] - edges[k]
+            hidden.append((edges[k] + width / 2, result.hidden))
+            # The extrapolation also makes up for the noisy panels beside the tip.
+            near = np.arange(max(k - 4096, 0), min(k + 4096, misfit.size))
+            near = near[resolved.at_floor[near] & (np.abs(edges[near] - c) < 2**16 * width)]
+            misfit[near] = 0.0
+            misfit[k] = result.misfit
+
+    _report(integrand, panels, misfit / max(resolved.size, 1e-300))
+    return Sampled(panels, breaks[1:-1], np.reshape(hidden, (-1, 2)))
+
+
+def _report(integrand: Integrand, panels: Panels, misfit: Array) -> None:
+    error = np.linalg.norm(misfit) if integrand.square else misfit.sum()
+    if error <= 1e-8:
+        return
+    message = (
+        f"{integrand.name} is resolved only to about {error:.1e} of its size, the worst place "
+        f"being t = {panels.edges[misfit.argmax()]:.10g}: it is too rough for double precision "
+        f"or for the limit of {MAX_PANELS:,} panels"
+    )
+    if error > 1e-2:
+        raise ValueError(message)
+    checks.warn(message)

@@ -1,0 +1,130 @@
+"""Jumps and singularities: find them to the last bit, and integrate past double precision.
+
+No sample gets closer to a singular point c than the spacing of the floats, yet |t − 0.4|^−0.9
+has 2% of its integral there. So the integrals over the shells 2^−k−1 < |t − c| < 2^−k, which
+are sums of geometric sequences, are extrapolated to c.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tmu_fem.checks import Array
+from tmu_fem.volterra import legendre
+from tmu_fem.volterra.bisection import Integrand, Resolved
+from tmu_fem.volterra.panels import POINTS, Panels, between, locate, merge
+
+_SHELLS = 24
+
+
+class Tip(NamedTuple):
+    """What stands for a function on the panel that touches its singular point."""
+
+    value: float  # the constant with the same effect
+    hidden: float  # the part of ∫ |z|² that the constant misses
+    misfit: float  # the extrapolation's weighted error
+
+
+def find_breaks(integrand: Integrand, resolved: Resolved, known: Array) -> Array:
+    """Return one time for each cluster of unresolved panels that is not at a known break."""
+    k = np.flatnonzero(resolved.at_floor)
+    a, b = resolved.panels.edges[k], resolved.panels.edges[k + 1]
+    reach = 64 * (b - a)
+    cluster = np.cumsum(a - np.append(-np.inf, b)[:-1] > reach)
+    at_known = np.searchsorted(known, a - reach) < np.searchsorted(known, b + reach, side="right")
+    order = np.lexsort((-resolved.misfit[k], cluster))
+    worst = order[np.diff(cluster[order], prepend=0) > 0]
+    worst = worst[~np.isin(cluster[worst], cluster[at_known])]
+    if not worst.size:
+        return np.empty(0)
+
+    a, b, column = a[worst], b[worst], np.arange(worst.size)
+    a, b = a - (b - a), b + (b - a)
+    at_zero = (a <= 0) & (b >= 0)
+    for _ in range(4):  # zoom in tenfold on the steepest step
+        t = a + (b - a) * np.linspace(0, 1, 33)[:, None]
+        values = integrand.f(t.ravel()).reshape(t.shape)
+        values[~np.isfinite(values)] = 1e300
+        i = np.abs(np.diff(values, axis=0)).argmax(axis=0)
+        a, b = t[np.maximum(i - 1, 0), column], t[np.minimum(i + 2, 32), column]
+    # A point that is not finite is the singular one. Otherwise the smaller value is at the break.
+    left, right = np.abs(values[i, column]), np.abs(values[i + 1, column])
+    i += np.where(np.maximum(left, right) == 1e300, right > left, right < left)
+    return np.where(at_zero, 0.0, t[i, column])
+
+
+def tip(integrand: Integrand, panels: Panels, c: float, room: float) -> Tip | None:
+    """Extrapolate to the point c from the side where the next break is at c + `room`.
+
+    Returns None if there is no room for enough shells.
+    """
+    if room < 0:
+        panels, c, at_end = panels.reflected(), -c, c == integrand.T
+    else:
+        at_end = False
+    width = panels.edges[locate(panels.edges, c) + 1] - c
+    radii = 2.0 ** (np.ceil(np.log2(width)) + np.arange(_SHELLS + 1))
+    radii = radii[radii <= abs(room) / 2]
+    if radii.size < 8:
+        return None
+
+    edges = merge([c + radii, between(panels.edges, c, c + radii[-1])])
+    shell = np.searchsorted(c + radii, edges[:-1], side="right")  # 0 is the gap before the first
+    rule = legendre.gauss(POINTS)
+    f = rule.to_values @ legendre.padded(panels.on(edges), POINTS)
+    distance = edges[:-1] - c + np.diff(edges) * (rule.points[:, None] + 1) / 2
+
+    def shells(values: Array) -> Array:
+        return np.bincount(shell, rule.weights @ values * np.diff(edges))
+
+    # A load at T meets test functions that vanish there: its first moment is what counts, and
+    # by Hardy's inequality z is square-integrable if the distance times the load is.
+    tested = at_end and not integrand.square
+    effect = distance * f if tested else f
+    squared = integrand.square or tested
+    decay = _decay(shells(effect**2 if squared else np.abs(effect)))
+    if decay > 0.999:
+        raise ValueError(_refusal(integrand, c if room > 0 else -c))
+
+    integral, error = _remainder(shells(effect))
+    measure = width**2 / 2 if tested else width
+    value, hidden = integral / measure, 0.0
+    if integrand.square:
+        hidden = _remainder(shells(effect**2))[0] - value**2 * width
+    elif tested and decay > 0.55:
+        growth = 0.5 + np.log2(decay) / 2  # z grows like distance^−growth
+        variance = (_remainder(shells(effect**2))[0] - value**2 * width**3 / 4) / growth**2
+        hidden = variance - value**2 * width**3 / 12  # less that of the constant's linear z
+    length = integrand.T - integrand.t0
+    return Tip(value, max(hidden, 0.0), error / (length**2 if tested else length))
+
+
+def _decay(shells: Array) -> float:
+    """Return the typical ratio of a shell's integral to that of the next one out."""
+    inner = shells[1:13]
+    return float(np.median(inner[:-1] / np.maximum(inner[1:], 1e-300)))
+
+
+def _remainder(shells: Array) -> tuple[float, float]:
+    """Return the integral inside the innermost shell and its error, by Wynn's ε-algorithm."""
+    column = -np.cumsum(shells)[::-1]  # the sums from outside, less everything that is known
+    previous = np.zeros(column.size + 1)
+    best, error = 0.0, float(np.abs(shells[:3]).sum())
+    for order in range(1, 7):
+        with np.errstate(all="ignore"):
+            previous, column = column, previous[1:-1] + 1 / np.diff(column)
+            steps = np.abs(np.diff(column))
+        spread = np.nan_to_num(steps[:-1] + steps[1:], nan=np.inf)
+        if order % 2 == 0 and spread.size and spread.min() < error:
+            best, error = float(column[spread.argmin() + 1]), float(spread.min())
+    return best, error
+
+
+def _refusal(integrand: Integrand, c: float) -> str:
+    if integrand.square:
+        return f"{integrand.name} is not square-integrable near t = {c:.10g}"
+    cause = "grows like (T - t)^(-3/2) or faster" if c == integrand.T else "is not integrable"
+    return (
+        f"{integrand.name} {cause} near t = {c:.10g}, so it is outside the dual space; "
+        "give a principal value or a finite part as WeakDerivative(g)"
+    )
