@@ -1,0 +1,53 @@
+"""Run by test_mpi.py on 1, 2 and 3 ranks. Prints what every rank found, as JSON."""
+
+import json
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from test_ode import shuffled_mesh, solve_by_hand
+
+import tmu_fem
+from tmu_fem.cli import example
+
+comm = MPI.COMM_WORLD
+last = comm.rank == comm.size - 1
+
+
+def ode():
+    t = np.linspace(0, 1, 7)
+    f = tmu_fem.Impulse(0.5) + example.load(900) + tmu_fem.WeakDerivative(np.sqrt)
+    for options in ({"cells": 1}, {"cells": 2}, {"cells": 30}, {"tol": 1e-2}):
+        sol = tmu_fem.solve_ode(f, mu=900, T=1, degree=2, u0=1, **options)
+        integral = comm.allreduce(fem.assemble_scalar(fem.form(sol.function * (ufl.dx + ufl.ds))))
+        yield [*sol(t), *sol.derivative(t), *sol.cell_errors, sol.norm, integral]
+
+    V = fem.functionspace(shuffled_mesh(np.linspace(0, 1, 12) ** 2, comm), ("Lagrange", 4))
+    g = fem.Function(V)
+    g.interpolate(lambda x: x[0] ** 3)
+    yield tmu_fem.transform(solve_by_hand(V, ufl.sin(g) + f, 900, 0), 5)(t)
+
+    def fails_on_one_rank(t):
+        if last:
+            raise KeyError("only here")
+        return t
+
+    with pytest.raises(KeyError, match="only here"):
+        tmu_fem.solve_ode(fails_on_one_rank, mu=1, T=1, cells=9)
+    with pytest.raises(ValueError, match="NaN"):
+        tmu_fem.solve_ode(lambda t: np.where(t > 0.9, np.nan, t), mu=1, T=1, cells=9)
+    with pytest.raises(ValueError, match="mu must be"):
+        tmu_fem.solve_ode(1, mu=-1 if last else 1, T=1, cells=9)
+    if comm.size > 1:
+        with pytest.raises(ValueError, match="same on every rank"):
+            tmu_fem.solve_ode(1, mu=1, T=1, cells=9 + comm.rank)
+
+
+if __name__ == "__main__":
+    results = comm.gather([np.ravel(values).tolist() for values in globals()[sys.argv[1]]()])
+    if comm.rank == 0:
+        print(json.dumps(results))

@@ -1,0 +1,26 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.mark.parametrize(("case", "rtol"), [("ode", 1e-10)])
+def test_one_two_and_three_ranks_agree(python, tmp_path, case, rtol):
+    results = []
+    for ranks in (1, 2, 3):
+        script = Path(__file__).with_name("mpi_cases.py")
+        run = python("-m", "mpi4py", script, case, ranks=ranks, cwd=tmp_path)
+        assert run.returncode == 0, run.stderr
+        first, *others = json.loads(run.stdout.splitlines()[-1])
+        assert others == [first] * (ranks - 1)
+        results.append(first)
+    for serial, *parallel in zip(*results, strict=True):
+        for values in parallel:
+            assert values == pytest.approx(serial, rel=0, abs=rtol * np.abs(serial).max())
+
+
+def test_the_command_line_speaks_once(python, tmp_path):
+    words = "-m tmu_fem solve --load 2 --mu 0 --T 3 --cells 2 --csv u.csv"
+    run = python(*words.split(), ranks=2, cwd=tmp_path)
+    assert run.stdout.count("u(T) = 9\n") == 1 and (tmp_path / "u.csv").exists()

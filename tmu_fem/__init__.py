@@ -1,0 +1,39 @@
+"""T_μ-coercive finite elements for u'' + μu = f and the wave equation, on FEniCSx."""
+
+from typing import TYPE_CHECKING
+
+from tmu_fem import toolchain
+from tmu_fem.checks import AccuracyWarning
+from tmu_fem.loads import Impulse, Load, Piecewise, Ricker, Samples, WeakDerivative, read_samples
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Impulse",
+    "Load",
+    "OdeSolution",
+    "Piecewise",
+    "Ricker",
+    "Samples",
+    "WeakDerivative",
+    "bilinear_form",
+    "linear_form",
+    "read_samples",
+    "solve_ode",
+    "transform",
+]
+
+_complaint = toolchain.complaint()
+
+if TYPE_CHECKING or _complaint is None:
+    from tmu_fem.ode.forms import bilinear_form, linear_form, transform
+    from tmu_fem.ode.solution import OdeSolution
+    from tmu_fem.ode.solve import solve_ode
+else:
+
+    def __getattr__(name: str) -> None:
+        """Loads work without DOLFINx. All else says how to install it."""
+        if name in __all__:
+            raise ImportError(_complaint)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,80 @@
+"""The arguments of the commands."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from tmu_fem import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the command line."""
+    # argparse takes -1e-3 and -sin(t) for options, unless they hold a space.
+    words = sys.argv[1:] if argv is None else argv
+    words = [f"{word} " if re.match(r"-(?!-|h$).", word) else word for word in words]
+    return _parser().parse_args(words)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="tmu-fem", description="Solve u'' + mu u = f by T-coercive finite elements."
+    )
+    parser.add_argument("--version", action="version", version=f"tmu-fem {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    paper = command("paper", "Compute Table 1 and Figure 1 of the paper.")
+
+    solve = command("solve", "Solve for a load given as a formula or as a file of samples.")
+    load = solve.add_mutually_exclusive_group(required=True)
+    load.add_argument("--load", metavar="FORMULA", help="f as a formula in t, mu and T")
+    load.add_argument("--file", type=Path, help="f as a time column and a value column")
+    solve.add_argument("--mu", type=float, required=True)
+    solve.add_argument("--T", type=float, help="final time (default for a file: its last time)")
+    solve.add_argument("--t0", type=float, help="initial time (default: 0, or a file's first time)")
+    solve.add_argument("--u0", type=float, default=0.0, help="initial value (default: 0)")
+    solve.add_argument("--v0", type=float, default=0.0, help="initial velocity (default: 0)")
+    solve.add_argument("--cells", type=float, help="uniform cells; with --tol, to start from")
+    solve.add_argument("--tol", type=float, help="relative error (default without --cells: 1e-6)")
+    solve.add_argument("--degree", type=int, help="default: 4 with a tolerance, else 1")
+    solve.add_argument("--scale", type=float, default=1.0, help="factor on the load")
+    solve.add_argument("--breaks", type=float, nargs="+", default=[], help="ends of short pulses")
+    solve.add_argument(
+        "--columns",
+        nargs=2,
+        metavar=("TIME", "VALUE"),
+        help="the file's columns, by name or by number from 0",
+    )
+    solve.add_argument("--delimiter", help="the file's delimiter (default: detected)")
+    solve.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark")
+    solve.add_argument("--encoding", help="its encoding")
+    solve.add_argument("--points", type=float, help="equally spaced CSV rows (default: the nodes)")
+
+    convergence = command("convergence", "Tabulate errors and rates for an exact solution.")
+    convergence.add_argument(
+        "--exact", metavar="FORMULA", required=True, help="u as a formula in t, mu and T"
+    )
+    convergence.add_argument("--mu", type=float, nargs="+", default=[1.0], help="default: 1")
+    convergence.add_argument("--degree", type=int, nargs="+", default=[1], help="default: 1")
+    convergence.add_argument(
+        "--cells", type=float, nargs="+", default=[4, 8, 16, 32, 64], help="default: 4 8 16 32 64"
+    )
+    convergence.add_argument("--T", type=float, default=1.0, help="final time (default: 1)")
+    convergence.add_argument("--t0", type=float, default=0.0, help="initial time (default: 0)")
+
+    for sub in (paper, solve, convergence):
+        sub.add_argument("--csv", type=Path, metavar="PATH", help="save the numbers as CSV")
+        if sub is not solve:
+            sub.add_argument("--latex", type=Path, metavar="PATH", help="save the table as LaTeX")
+        sub.add_argument("--plot", type=Path, metavar="PATH", help="save a figure (png, pdf, svg)")
+    return parser

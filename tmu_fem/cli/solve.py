@@ -1,0 +1,89 @@
+"""`tmu-fem solve`: one load, from a formula or a file."""
+
+import re
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tmu_fem import checks, parallel
+from tmu_fem.cli import output
+from tmu_fem.cli.formula import Formula
+from tmu_fem.loads import Piecewise, read_samples
+from tmu_fem.ode.nodes import MAX_CELLS
+from tmu_fem.ode.solution import OdeSolution
+from tmu_fem.ode.solve import solve_ode
+from tmu_fem.volterra.panels import subdivide
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def run(arguments: Namespace) -> None:
+    output.check_paths(arguments.csv, plot=arguments.plot, source=arguments.file)
+    with parallel.together(MPI.COMM_WORLD):
+        checks.frequency(arguments.mu)
+        if arguments.points is not None:
+            checks.count("--points", arguments.points, MAX_CELLS)
+        f, t0, T = _load(arguments)
+    tol = 1e-6 if arguments.tol is None and arguments.cells is None else arguments.tol
+    degree = (1 if tol is None else 4) if arguments.degree is None else arguments.degree
+    solution = solve_ode(
+        arguments.scale * Piecewise(f, arguments.breaks),
+        mu=arguments.mu,
+        t0=t0,
+        T=T,
+        cells=arguments.cells,
+        tol=tol,
+        degree=degree,
+        u0=arguments.u0,
+        v0=arguments.v0,
+    )
+    relative = solution.error / solution.norm if solution.norm else solution.error
+    print(f"{solution.nodes.size - 1} cells of degree {degree} on [{t0:.10g}, {T:.10g}]")
+    print(f"error in H1_mu: {solution.error:.3e} (relative: {relative:.3e})")
+    print(f"u(T) = {solution(T):.12g}")
+
+    t = solution.nodes if arguments.points is None else np.linspace(t0, T, int(arguments.points))
+    rows = zip(t, solution(t), solution.derivative(t), strict=True)
+    output.save(
+        (arguments.csv, output.csv_file(["t", "u", "du"], rows)),
+        (arguments.plot, output.picture_file(lambda figure: _draw(figure, solution), (8, 5))),
+    )
+
+
+def _load(arguments: Namespace) -> tuple[Any, float, float]:
+    """Return the load, t0 and T."""
+    t0, T = arguments.t0, arguments.T
+    options = {key: vars(arguments)[key] for key in ("columns", "delimiter", "decimal", "encoding")}
+    if arguments.file is None:
+        if T is None:
+            raise ValueError("a formula needs the final time, --T")
+        if given := [key for key, value in options.items() if value is not None]:
+            raise ValueError(f"--{given[0]} goes with --file")
+        return (
+            Formula(arguments.load, mu=arguments.mu, T=checks.real("T", T)).function(),
+            t0 or 0,
+            T,
+        )
+    if arguments.columns:
+        options["columns"] = [int(c) if c.isdecimal() else c for c in arguments.columns]
+    try:
+        record = read_samples(arguments.file, **options)
+    except ValueError as error:
+        raise ValueError(re.sub(r"(columns|decimal)=$", r"--\1", str(error))) from None
+    return record, record.times[0] if t0 is None else t0, record.times[-1] if T is None else T
+
+
+def _draw(figure: "Figure", solution: OdeSolution) -> None:
+    nodes, cells = solution.nodes, solution.nodes.size - 1
+    t = subdivide(nodes, np.full(cells, max(4000 // cells, min(solution.degree, 4))))
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    top.plot(t, solution(t), lw=1)
+    top.set(ylabel="$u_h$")
+    bottom.step(
+        nodes, np.append(solution.cell_errors, solution.cell_errors[-1]), where="post", lw=1
+    )
+    bottom.set(xlabel="$t$", ylabel="error per cell", yscale="log" if solution.error else "linear")

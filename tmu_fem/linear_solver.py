@@ -1,0 +1,95 @@
+"""PETSc solvers for symmetric positive definite matrices, set up from users' options."""
+
+import itertools
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from petsc4py import PETSc
+
+from tmu_fem import checks
+
+Options = Mapping[str, Any]
+
+_serial = itertools.count()
+
+
+def cholesky(ranks: int, ordering: str = "metisnd") -> dict[str, Any]:
+    """Return the options of a direct solver; `ordering` is for PETSc's own serial one."""
+    if ranks == 1:
+        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": ordering}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    return {"pc_type": "redundant", "redundant_pc_type": "cholesky"}
+
+
+class LinearSolver:
+    """A KSP that never fails silently. Use it in a `with` block, which frees it on all ranks.
+
+    The user's options override `defaults`. Naming a `pc_type` discards the defaults, and
+    an inexact preconditioner is then run inside CG, unless `ksp_type` says otherwise.
+    """
+
+    def __init__(self, matrix: Any, defaults: Options, options: Options | None = None) -> None:
+        if not isinstance(options, Mapping | None):
+            raise ValueError(f"petsc_options must be a dict, got {type(options).__name__}")
+        user = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
+        settings = {**({} if "pc_type" in user else defaults), **user}
+        exact = settings.get("pc_type") in ("lu", "cholesky", "redundant")
+        settings = {"ksp_type": "preonly" if exact else "cg", "ksp_rtol": 1e-12, **settings}
+        self.is_exact = exact or settings["ksp_type"] != "preonly"
+        self._user, self._settings = user, settings
+
+        prefix = f"tmu_fem_{next(_serial)}_"
+        self._database = PETSc.Options(prefix)
+        for key, value in settings.items():
+            self._database[key] = value
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(matrix)
+        try:
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        except PETSc.Error as error:
+            self.close()
+            raise self._failure(_last_line(error)) from error
+
+    def __enter__(self) -> "LinearSolver":
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        if kind is None and self.ksp.getConvergedReason() > 0:
+            for key in self._user:
+                if not PETSc.Options().used(self._database.prefix + key):
+                    checks.warn(f"PETSc did not use the option {key!r}", UserWarning)
+        self.close()
+
+    def close(self) -> None:
+        self.ksp.destroy()
+        for key in self._settings:
+            with suppress(KeyError):
+                del self._database[key]
+
+    def solve(self, b: Any, x: Any) -> None:
+        """Solve A x = b."""
+        try:
+            self.ksp.solve(b, x)
+        except PETSc.Error as error:
+            raise self._failure(_last_line(error)) from error
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+            its = self.ksp.getIterationNumber()
+            raise self._failure(f"it did not converge ({names[reason]} after {its} iterations)")
+
+    def require_exact(self) -> None:
+        """Refuse options that only apply a preconditioner."""
+        if not self.is_exact:
+            raise self._failure("ksp_type 'preonly' needs pc_type 'lu' or 'cholesky'")
+
+    def _failure(self, cause: str) -> ValueError:
+        return ValueError(f"the PETSc solver failed with petsc_options={self._user}: {cause}")
+
+
+def _last_line(error: Exception) -> str:
+    return str(error).strip().splitlines()[-1].split("] ", 1)[-1]

@@ -1,0 +1,123 @@
+"""Evaluate scalar UFL expressions on an interval at arbitrary points, with NumPy.
+
+A compiled `fem.Expression` is tied to fixed points of the reference cell, which rules out
+adaptive sampling. Here it only reads the functions in an expression, which are polynomials
+on each cell; the operators around them are applied by NumPy.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from scipy import special
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
+
+from tmu_fem import parallel
+from tmu_fem.checks import Array
+from tmu_fem.ode.mesh import Layout
+from tmu_fem.volterra import legendre
+from tmu_fem.volterra.panels import Panels
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name.lower()) for name in ("Sqrt", "Exp", "Sin", "Cos", "Tan", "Abs")},
+    **{name: getattr(np, name.lower()) for name in ("Sinh", "Cosh", "Tanh", "Power", "Conj")},
+    **{name: getattr(operator, name.lower()) for name in ("EQ", "NE", "LE", "GE", "LT", "GT")},
+    "Sum": np.add,
+    "Product": np.multiply,
+    "Division": np.divide,
+    "Ln": np.log,
+    "Acos": np.arccos,
+    "Asin": np.arcsin,
+    "Atan": np.arctan,
+    "Atan2": np.arctan2,
+    "Erf": special.erf,
+    "BesselJ": special.jv,
+    "BesselY": special.yv,
+    "BesselI": special.iv,
+    "BesselK": special.kv,
+    "Real": np.real,
+    "Imag": np.imag,
+    "MinValue": np.minimum,
+    "MaxValue": np.maximum,
+    "AndCondition": np.logical_and,
+    "OrCondition": np.logical_or,
+    "NotCondition": np.logical_not,
+    "Conditional": np.where,
+}
+
+
+class NumpyExpression:
+    """A scalar UFL expression of one coordinate, as a function of arrays.
+
+    Making one is collective if the expression holds functions. Calling it never is.
+    """
+
+    def __init__(self, expression: Any, name: str) -> None:
+        if expression.ufl_shape != () or expression.ufl_free_indices:
+            raise ValueError(f"{name} must be scalar, got shape {expression.ufl_shape}")
+        if ufl.algorithms.extract_arguments(expression):
+            raise ValueError(f"{name} must not hold a test or trial function")
+        self.fields: list[Panels] = []  # the functions in the expression
+        self._name = name
+        self._steps: list[tuple[Callable[..., Any], list[int]]] = []
+        self._slots: dict[Any, int] = {}
+        self._compile(expand_indices(expand_derivatives(expression)))
+
+    def __call__(self, t: Array | float) -> Array:
+        values: list[Any] = [np.asarray(t, float)]
+        with np.errstate(all="ignore"):
+            for function, operands in self._steps:
+                values.append(function(*(values[slot] for slot in operands)))
+        return values[-1] + np.zeros(np.shape(t))
+
+    def _compile(self, node: Any) -> int:
+        """Append the steps that compute `node`; return the slot of its value."""
+        if isinstance(node, classes.Variable):
+            return self._compile(node.ufl_operands[0])
+        if node not in self._slots:
+            if function := _OPERATORS.get(type(node).__name__):
+                step = function, [self._compile(operand) for operand in node.ufl_operands]
+            else:
+                step = self._leaf(node), [0]
+            self._steps.append(step)
+            self._slots[node] = len(self._steps)
+        return self._slots[node]
+
+    def _leaf(self, node: Any) -> Callable[[Array], Any]:
+        if isinstance(node, classes.ComplexValue):
+            raise ValueError(f"{self._name} is complex; it must be real")
+        if isinstance(node, classes.ConstantValue | fem.Constant):
+            value = np.float64(float(node))
+            return lambda t: value
+        if isinstance(node, classes.Indexed):
+            inner = node.ufl_operands[0]
+            if isinstance(inner, classes.SpatialCoordinate) and inner.ufl_shape == (1,):
+                return lambda t: t
+        self.fields.append(as_panels(node))
+        return self.fields[-1]
+
+
+def as_panels(field: Any) -> Panels:
+    """Return a scalar that is a polynomial on each cell of an interval mesh, on every rank."""
+    domain = ufl.domain.extract_unique_domain(field)
+    mesh = Mesh(domain.ufl_cargo(), domain)
+    layout = Layout.of(mesh)
+    size = max(estimate_total_polynomial_degree(field), 0) + 1
+    points = (legendre.gauss(size).points[:, None] + 1) / 2
+    owned = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
+    if any(f.dtype != np.float64 for f in ufl.algorithms.extract_coefficients(field)):
+        raise ValueError("a function is complex or of single precision; it must be float64")
+    values = fem.Expression(field, points).eval(mesh, owned).reshape(owned.size, size)
+    local = layout.oriented(legendre.fit(values.T)) if owned.size else np.empty((size, 0))
+    series = np.empty((size, layout.nodes.size - 1))
+    position = parallel.gather(mesh.comm, layout.position[owned])
+    series[:, position] = parallel.gather(mesh.comm, local, axis=1)
+    if not (finite := np.isfinite(series).all(axis=0)).all():
+        where = layout.nodes[finite.argmin()]
+        raise ValueError(f"the function {field} is NaN or infinite on the cell from {where:.6g}")
+    return Panels(layout.nodes, series)

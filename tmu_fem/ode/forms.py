@@ -1,0 +1,98 @@
+"""The two sides of b_μ(u, T_μ w) = ⟨f, T_μ w⟩ as UFL forms, and T_μ itself."""
+
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from tmu_fem import checks, parallel
+from tmu_fem.checks import Array
+from tmu_fem.ode.distributed import SharedSampler, own_moments
+from tmu_fem.ode.expressions import as_panels
+from tmu_fem.ode.mesh import Layout
+from tmu_fem.ode.solution import OdeSolution
+from tmu_fem.volterra.duhamel import Duhamel
+from tmu_fem.volterra.transform import Transformed
+
+
+def bilinear_form(V: fem.FunctionSpace, mu: float) -> ufl.Form:
+    """Return b_μ(u, T_μ w) = ⟨u', w'⟩ + μ⟨u, w⟩ on a Lagrange space V over an interval mesh."""
+    _check_space(V)
+    with parallel.together(V.mesh.comm):
+        checks.frequency(mu)
+    u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+    return (u.dx(0) * w.dx(0) + fem.Constant(V.mesh, float(mu)) * u * w) * ufl.dx
+
+
+def linear_form(
+    V: fem.FunctionSpace, f: Any, mu: float, *, u0: float = 0.0, v0: float = 0.0
+) -> ufl.Form:
+    """Return ⟨f, T_μ w⟩ = ∫ (C w' + ω S w) dt, where ω = √μ and C + iS is Duhamel's formula.
+
+    C and S hold the Legendre moments that the test functions can see, so the form has no
+    quadrature error at any μ. It is a snapshot of `f`. Impose u(t0) = `u0` as a Dirichlet
+    condition at the mesh's earliest node. Collective.
+    """
+    _check_space(V)
+    comm, layout = V.mesh.comm, Layout.of(V.mesh)
+    duhamel = oscillator(f, mu, u0, v0, SharedSampler(layout.nodes[0], layout.nodes[-1], comm))
+    load = MomentForm(V, duhamel.omega[0])
+    own = own_moments(duhamel, layout.nodes, load.degree, comm).series[..., 0]
+    load.set(layout.oriented(parallel.gather(comm, own, axis=1)[:, layout.position]))
+    return load.form
+
+
+def transform(w: fem.Function | OdeSolution, mu: float) -> Transformed:
+    """Return T_μ w as a callable, with `.derivative` and the complex operator `.complex`.
+
+    T_μ w(t) = ∫ₜᵀ [cos(ω(t − s)) w'(s) − ω sin(ω(t − s)) w(s)] ds, with ω = √μ.
+    Making it is collective; calling it is not.
+    """
+    w = w.function if isinstance(w, OdeSolution) else w
+    if not isinstance(w, fem.Function):
+        raise ValueError(f"w must be a dolfinx.fem.Function, got {type(w).__name__}")
+    _check_space(w.function_space)
+    return Transformed(as_panels(w), checks.frequency(mu))
+
+
+def oscillator(f: Any, mu: float, u0: float, v0: float, sampler: SharedSampler) -> Duhamel:
+    """Check the data of one oscillator and sample its load."""
+    with parallel.together(sampler.comm):
+        omega = checks.frequency(mu)
+        initial = complex(checks.real("v0", v0), omega * checks.real("u0", u0))
+    parallel.require_same(sampler.comm, mu=mu, u0=u0, v0=v0)
+    with parallel.together(sampler.comm):
+        forcing = sampler.forcing(f)
+    return Duhamel.single(omega, forcing, sampler.t0, initial)
+
+
+class MomentForm:
+    """The form ∫ (C w' + ω S w) dt, with C + iS a complex polynomial on each cell."""
+
+    def __init__(self, V: fem.FunctionSpace, omega: float) -> None:
+        self.degree = V.ufl_element().embedded_superdegree
+        variant = basix.LagrangeVariant.legendre
+        element = basix.ufl.element("DG", "interval", self.degree, lagrange_variant=variant)
+        space = fem.functionspace(V.mesh, element)
+        self._C, self._S = fem.Function(space, name="C"), fem.Function(space, name="S")
+        w = ufl.TestFunction(V)
+        self.form = (self._C * w.dx(0) + fem.Constant(V.mesh, omega) * self._S * w) * ufl.dx
+
+    def set(self, series: Array) -> None:
+        """Set C + iS from its Legendre series (n, the first local cells)."""
+        dofs = self._C.function_space.dofmap.list[: series.shape[1]]
+        scale = 1 / np.sqrt(2 * np.arange(len(series)) + 1)  # Basix's basis is orthonormal
+        self._C.x.array[dofs] = series.real.T * scale
+        self._S.x.array[dofs] = series.imag.T * scale
+
+
+def _check_space(V: Any) -> None:
+    if not isinstance(V, fem.FunctionSpace):
+        raise ValueError(f"V must be a dolfinx.fem.FunctionSpace, got {type(V).__name__}")
+    if V.mesh.topology.dim != 1 or V.mesh.geometry.dim != 1:
+        raise ValueError("V must be a space on an interval mesh in one dimension")
+    element = V.ufl_element()
+    if V.value_shape != () or element.is_mixed or element.sobolev_space == ufl.L2:
+        raise ValueError(f"V must be a scalar, continuous space of degree >= 1, got {element}")
