@@ -1,0 +1,24 @@
+# Every target sets up .venv first. PYTHON names the interpreter in which to look for DOLFINx.
+PYTHON ?= python3
+RUN = .venv/bin/python
+
+.PHONY: demo test lint bench setup
+
+demo: setup
+	mkdir -p output
+	$(RUN) -m tmu_fem paper --plot output/paper.png
+
+test: setup
+	$(RUN) -m pytest -q
+
+lint: setup
+	$(RUN) -m pip install -q -c constraints.txt ruff mypy
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+bench: setup
+	$(RUN) -m benchmarks
+
+setup:
+	@bash scripts/setup.sh "$(PYTHON)"
