@@ -10,6 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from test_ode import shuffled_mesh, solve_by_hand
+from wave_cases import box, bump, left, right, wall
 
 import tmu_fem
 from tmu_fem.cli import example
@@ -45,6 +46,44 @@ def ode():
     if comm.size > 1:
         with pytest.raises(ValueError, match="same on every rank"):
             tmu_fem.solve_ode(1, mu=1, T=1, cells=9 + comm.rank)
+
+
+def wave():
+    t = np.linspace(0, 1, 7)
+    for dim, n in ((2, 4), (1, 3)):  # the second leaves a rank with no unknown
+        V = fem.functionspace(box(dim, n), ("P", dim))
+        vertices = np.indices([n + 1] * dim).reshape(dim, -1).T / n
+        sources = [tmu_fem.PointSource(x, tmu_fem.Ricker(2)) for x in vertices]  # some are shared
+        sources += [
+            tmu_fem.DrivenBoundary(wall(V, 1.0, left), np.sin),
+            lambda x, t: np.sin(x[0] * t),
+        ]
+        mass = 2 * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
+        stiffness = ufl.dot(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+        problem = tmu_fem.WaveProblem(
+            V,
+            T=1,
+            stiffness=stiffness,
+            mass=mass,
+            bcs=[wall(V, 0.0, right)],
+            sources=sources,
+            v0=bump,
+        )
+        sol = tmu_fem.solve_wave(problem, tol=1e-10)
+        integral = comm.allreduce(fem.assemble_scalar(fem.form(sol(0.5) * ufl.dx)))
+        yield [*sol.at(vertices, np.linspace(0, 1, 40)).ravel(), integral, sol.norm]
+        yield [*sol.at(vertices, 0.3, derivative=True), *sol.energy(t)]
+        for suffix in ("pvd", "xdmf", "bp"):
+            sol.write(f"wave.{suffix}", t)
+
+    with pytest.raises(ValueError, match="outside the mesh"):
+        sol.at([0.5, 1.1], t)
+    for name in ("u0", "sources"):
+        with pytest.raises(ValueError, match="NaN"):
+            data = {name: lambda x, t=0: np.where(x[0] > 0.9, np.nan, 0)}
+            tmu_fem.solve_wave(tmu_fem.WaveProblem(V, T=1, **data))
+    with pytest.raises(ValueError, match="semi-definite"):
+        tmu_fem.solve_wave(tmu_fem.WaveProblem(V, T=1, stiffness=stiffness - mass))
 
 
 if __name__ == "__main__":

@@ -10,17 +10,23 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "DrivenBoundary",
     "Impulse",
     "Load",
     "OdeSolution",
     "Piecewise",
+    "PointSource",
     "Ricker",
     "Samples",
+    "Source",
+    "WaveProblem",
+    "WaveSolution",
     "WeakDerivative",
     "bilinear_form",
     "linear_form",
     "read_samples",
     "solve_ode",
+    "solve_wave",
     "transform",
 ]
 
@@ -30,6 +36,10 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.ode.forms import bilinear_form, linear_form, transform
     from tmu_fem.ode.solution import OdeSolution
     from tmu_fem.ode.solve import solve_ode
+    from tmu_fem.wave.problem import WaveProblem
+    from tmu_fem.wave.solution import WaveSolution
+    from tmu_fem.wave.solve import solve_wave
+    from tmu_fem.wave.sources import DrivenBoundary, PointSource, Source
 else:
 
     def __getattr__(name: str) -> None:

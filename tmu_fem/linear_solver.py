@@ -14,19 +14,27 @@ Options = Mapping[str, Any]
 _serial = itertools.count()
 
 
-def cholesky(ranks: int, ordering: str = "metisnd") -> dict[str, Any]:
-    """Return the options of a direct solver; `ordering` is for PETSc's own serial one."""
-    if ranks == 1:
-        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": ordering}
-    if PETSc.Sys.hasExternalPackage("mumps"):
+class SolverError(ValueError):
+    """A PETSc solver could not be set up, or did not converge."""
+
+
+def cholesky(ranks: int, ordering: str | None) -> dict[str, Any]:
+    """Return the options of a direct solver: MUMPS, or PETSc's own serial one with `ordering`."""
+    if (ranks > 1 or ordering is None) and PETSc.Sys.hasExternalPackage("mumps"):
         return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    return {"pc_type": "redundant", "redundant_pc_type": "cholesky"}
+    if ranks > 1:
+        return {"pc_type": "redundant", "redundant_pc_type": "cholesky"}
+    return {
+        "pc_type": "cholesky",
+        "pc_factor_mat_ordering_type": ordering or "nd",
+        "pc_factor_zeropivot": 1e-300,  # the default is absolute, so it depends on the units
+    }
 
 
 class LinearSolver:
     """A KSP that never fails silently. Use it in a `with` block, which frees it on all ranks.
 
-    The user's options override `defaults`. Naming a `pc_type` discards the defaults, and
+    The user's options override `defaults`. Naming a preconditioner discards those, and
     an inexact preconditioner is then run inside CG, unless `ksp_type` says otherwise.
     """
 
@@ -34,7 +42,8 @@ class LinearSolver:
         if not isinstance(options, Mapping | None):
             raise ValueError(f"petsc_options must be a dict, got {type(options).__name__}")
         user = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
-        settings = {**({} if "pc_type" in user else defaults), **user}
+        chosen = user.keys() & {"pc_type", "pc_factor_mat_solver_type"}
+        settings = {**({"pc_type": "cholesky"} if chosen else defaults), **user}
         exact = settings.get("pc_type") in ("lu", "cholesky", "redundant")
         settings = {"ksp_type": "preonly" if exact else "cg", "ksp_rtol": 1e-12, **settings}
         self.is_exact = exact or settings["ksp_type"] != "preonly"
@@ -87,8 +96,8 @@ class LinearSolver:
         if not self.is_exact:
             raise self._failure("ksp_type 'preonly' needs pc_type 'lu' or 'cholesky'")
 
-    def _failure(self, cause: str) -> ValueError:
-        return ValueError(f"the PETSc solver failed with petsc_options={self._user}: {cause}")
+    def _failure(self, cause: str) -> SolverError:
+        return SolverError(f"the PETSc solver failed with petsc_options={self._user}: {cause}")
 
 
 def _last_line(error: Exception) -> str:

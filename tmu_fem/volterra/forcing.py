@@ -1,7 +1,7 @@
 """Reduce any load to panels and impulses."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -36,6 +36,11 @@ class Forcing:
         """Return sorted arrays of all the times at which the formula changes."""
         parts = [part.edges for part in (self.regular, self.weak) if part is not None]
         return [*parts, self.impulses[:, 0]]
+
+    def compact(self) -> "Forcing":
+        """Return the same load on fewer panels, which pays when it drives many oscillators."""
+        regular, weak = (part and part.compact() for part in (self.regular, self.weak))
+        return replace(self, regular=regular, weak=weak)
 
 
 class Sampler:

@@ -95,6 +95,13 @@ class Panels:
         edges = merge([np.array([a, b]), between(self.edges, a, b)])
         return Panels(edges, self.on(edges))
 
+    def compact(self) -> "Panels":
+        """Return the function, to round-off, on as few panels as joining neighbours gives."""
+        if len(self.series) <= 2 and self.edges.size > 1000:  # a record
+            return self
+        mean = np.abs(self.series).max(axis=0) @ (np.diff(self.edges) / np.ptp(self.edges))
+        return self.coarsened(1e-13 * mean)
+
     def coarsened(self, tolerance: float) -> "Panels":
         """Join neighbours wherever one polynomial stays within `tolerance` of both."""
         panels, offset, idle = self, 0, 0

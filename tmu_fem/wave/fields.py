@@ -1,0 +1,175 @@
+"""Users' functions of space, in any of their guises, as values, functions and load vectors."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+
+from tmu_fem import checks, parallel
+from tmu_fem.checks import Array
+
+Shape = tuple[int, ...]
+
+
+def is_ufl(field: Any) -> bool:
+    """Tell whether `field` is a UFL expression, which functions and constants are too."""
+    return isinstance(field, ufl.core.expr.Expr)
+
+
+def check_field(mesh: Mesh, field: Any, shape: Shape, name: str) -> None:
+    """Refuse what is not a function of the given value shape on `mesh`."""
+    if is_ufl(field):
+        found = field.ufl_shape
+        if ufl.algorithms.extract_arguments(field):
+            raise ValueError(f"{name} must not hold a test or trial function")
+        if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(field)):
+            raise ValueError(f"{name} lives on another mesh than V")
+        if any(f.dtype != np.float64 for f in ufl.algorithms.extract_coefficients(field)):
+            raise ValueError(f"{name} holds a complex or single-precision function")
+    elif callable(field):
+        return
+    else:
+        values = checks.reals(name, field)
+        found = values.shape if values.any() else shape
+    if found != shape:
+        raise ValueError(f"{name} must have the value shape {shape}, got {found}")
+
+
+def check_form(V: fem.FunctionSpace, form: Any, rank: int, name: str) -> None:
+    """Refuse what is not a linear (rank 1) or a bilinear (rank 2) form on V."""
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
+        raise ValueError(f"{name} must be a {'bi' * (rank - 1)}linear UFL form, not yet compiled")
+    if any(argument.ufl_function_space() != V for argument in form.arguments()):
+        raise ValueError(f"{name} is a form on another space than V")
+
+
+def values_at(field: Any, x: Array, shape: Shape, name: str) -> Array:
+    """Evaluate a constant or a callable at points x (3, n). The result has shape (n, size)."""
+    size, n = math.prod(shape), x.shape[1]
+    if not n:
+        return np.empty((0, size))
+    with np.errstate(all="ignore"):
+        try:
+            values = field(x.copy()) if callable(field) else field
+        except Exception as error:
+            error.add_note(f"raised by {name}, which gets all its points as x of shape (3, n)")
+            raise
+    if isinstance(values, list | tuple):  # such as (x[1], 0)
+        values = np.broadcast_arrays(*values)
+    values = np.asarray(values)
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must give real numbers, got {values.dtype}")
+    if values.shape in ((n,) * (size == 1), (size, n), (*shape, n)) and values.ndim:
+        values = values.reshape(size, n).T
+    elif values.shape == shape or (values.ndim == 0 and values == 0):
+        values = np.broadcast_to(values.ravel(), (n, size))
+    else:
+        raise ValueError(f"{name} must give shape {(*shape, n)} for {n} points, got {values.shape}")
+    if not np.isfinite(values).all():
+        where = x[:, np.isfinite(values).all(axis=1).argmin()]
+        raise ValueError(f"{name} is NaN or infinite at x = {where.tolist()}")
+    return values.astype(float, copy=False)
+
+
+def interpolate(V: fem.FunctionSpace, field: Any, name: str) -> fem.Function:
+    """Return the interpolant of a field in V; None stands for zero. Collective."""
+    u, comm = fem.Function(V), V.mesh.comm
+    if field is None:
+        return u
+    if isinstance(field, fem.Function) and field.function_space.dofmap is V.dofmap:
+        u.x.array[:] = field.x.array
+    elif V.ufl_element().is_mixed:
+        _interpolate_parts(u, field, name)
+    elif is_ufl(field):
+        u.interpolate(fem.Expression(field, V.element.interpolation_points, comm))
+    else:
+        with parallel.together(comm):
+            u.interpolate(lambda x: np.array(values_at(field, x, V.value_shape, name).T, order="C"))
+    u.x.scatter_forward()
+    require_finite(V.mesh, u.x.array, name)
+    return u
+
+
+def _interpolate_parts(u: fem.Function, field: Any, name: str) -> None:
+    V, stop = u.function_space, 0
+    for i in range(V.num_sub_spaces):
+        space = V.sub(i).collapse()[0]
+        start, stop = stop, stop + space.value_size
+        index = np.arange(start, stop).reshape(space.value_shape)
+
+        def part(x: Array, index: Array = index) -> Array:
+            return values_at(field, x, V.value_shape, name).T[index]
+
+        if is_ufl(field):
+            entries = np.frompyfunc(lambda k: field[int(k)], 1, 1)(index)
+            piece = ufl.as_tensor(entries.tolist()) if index.ndim else entries
+        u.sub(i).interpolate(interpolate(space, piece if is_ufl(field) else part, name))
+
+
+def require_finite(mesh: Mesh, values: Array, name: str) -> None:
+    """Refuse, on every rank, values that are not finite on one."""
+    if mesh.comm.allreduce(not np.isfinite(values).all()):
+        raise ValueError(f"{name} is NaN or infinite somewhere on the mesh")
+
+
+def owned(vector: la.Vector) -> Array:
+    """Return the entries that this rank owns, as a view."""
+    return vector.array[: vector.index_map.size_local * vector.block_size]
+
+
+def assemble(form: fem.Form) -> Array:
+    """Return the owned entries of a compiled linear form."""
+    b = fem.assemble_vector(form)
+    b.scatter_reverse(la.InsertMode.add)
+    return owned(b).copy()
+
+
+class Quadrature:
+    """Quadrature points on all cells that this rank owns, and coefficients known only there."""
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh, self._degree = mesh, degree
+        self.dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})
+        self._points, self._weights = basix.make_quadrature(mesh.basix_cell(), degree)
+        self.per_cell = self._weights.size
+        self.cells = mesh.topology.index_map(mesh.topology.dim).size_local
+
+    def x(self, cells: slice = slice(None)) -> Array:
+        """Return the points of some cells, with shape (3, n)."""
+        geometry = self.mesh.geometry
+        element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        table = element.tabulate(0, self._points)[0, :, :, 0]
+        nodes = geometry.dofmaps[0][: self.cells][cells]
+        return np.array([(axis[nodes] @ table.T).ravel() for axis in geometry.x.T])
+
+    def weights(self) -> Array:
+        """Return the weights of the points. Collective."""
+        jacobian = fem.Expression(abs(ufl.JacobianDeterminant(self.mesh)), self._points)
+        values = jacobian.eval(self.mesh, np.arange(self.cells, dtype=np.int32))
+        return (values.reshape(-1, self.per_cell) * self._weights).ravel()
+
+    def coefficient(self, shape: Shape) -> tuple[fem.Function, Array]:
+        """Return a function for use with `dx`, and a view of its values with shape (n, size)."""
+        element = basix.ufl.quadrature_element(self.mesh.basix_cell(), shape, degree=self._degree)
+        function = fem.Function(fem.functionspace(self.mesh, element))
+        dofs = function.function_space.dofmap.list[: self.cells].ravel()
+        if not np.array_equal(dofs, np.arange(dofs.size)):
+            raise RuntimeError("DOLFINx did not number the quadrature points cell by cell")
+        return function, owned(function.x).reshape(-1, math.prod(shape))
+
+    def sampled(self, field: Callable[..., Any], shape: Shape, name: str) -> fem.Function:
+        """Return a callable of x as a function for use with `dx`. Collective."""
+        function, values = self.coefficient(shape)
+        with parallel.together(self.mesh.comm):
+            values[:] = values_at(field, self.x(), shape, name)
+        return function
+
+
+def quadrature_for(V: fem.FunctionSpace) -> Quadrature:
+    """Return the rule with which callables are integrated against V."""
+    return Quadrature(V.mesh, 2 * V.ufl_element().embedded_superdegree + 2)

@@ -1,0 +1,123 @@
+"""The Krylov space of A⁻¹M from the loads, where A = K + σM, by the band Lanczos process.
+
+The basis Q is orthonormal in A. Then QᵀMQ is the banded Lanczos matrix itself and
+QᵀKQ = I − σ QᵀMQ, so the Galerkin projection comes free. Each vector costs one solve and one
+product with M. Orthogonality to old vectors is watched through a few random combinations of
+them, and restored only when it has drifted (partial reorthogonalisation).
+"""
+
+from collections import deque
+
+import numpy as np
+from scipy import linalg
+
+from tmu_fem import parallel
+from tmu_fem.checks import Array
+from tmu_fem.wave.basis import Basis
+from tmu_fem.wave.excitation import Term
+from tmu_fem.wave.matrices import NOT_SEMI_DEFINITE, Matrices
+
+_SKETCHES = 3
+
+
+class Lanczos:
+    """A basis that stays orthonormal to about `drift`."""
+
+    def __init__(self, matrices: Matrices, terms: list[Term], drift: float) -> None:
+        self._matrices, self._terms, self._drift = matrices, terms, drift
+        length = matrices.M.matrix.local_size[0]
+        self.basis = Basis(matrices.comm, length)
+        # Candidates are kept as A × vector, with the index of the vector that they come from.
+        seeds = [self._seed(term) for term in terms if matrices.largest(np.abs(term.vector))]
+        self._queue = deque((seed, 0) for seed in seeds)
+        self.width = len(seeds)
+        self._recent, self._duals = np.zeros((2, 2 * self.width, length))
+        self._sketches = np.zeros((_SKETCHES, length))
+        self._random = np.random.default_rng(0)
+        self._forced = 0
+        self._band: list[Array] = []  # row k of QᵀMQ, up to the diagonal
+        self._loads: list[Array] = []  # Qᵀ × load vectors, zero beyond the first rows
+
+    @property
+    def exhausted(self) -> bool:
+        """Tell whether the space is invariant, and so holds the exact solution."""
+        return not self._queue or self.basis.size == self._matrices.size
+
+    def step(self) -> None:
+        """Orthogonalise the next candidate, and add it unless nothing is left of it."""
+        matrices, k = self._matrices, self.basis.size
+        r, parent = self._queue.popleft()
+        if (pair := self._orthonormalised(r)) is None:
+            return
+        q, slot = pair[0], k % len(self._recent)
+        self.basis.append(q)
+        self._recent[slot], self._duals[slot] = pair
+        for sketch, weight in zip(self._sketches, self._random.normal(size=_SKETCHES), strict=True):
+            sketch += weight * q
+        image = matrices.M @ q
+        products = matrices.dot(self._recent[: k + 1], image)
+        self._band.append(products[np.arange(parent, k + 1) % len(self._recent)])
+        self._queue.append((image, k))
+        if k < 2 * self.width:
+            products = np.array([term.vector @ q for term in self._terms])
+            self._loads.append(parallel.total(matrices.comm, products))
+
+    def eigenpairs(self, size: int) -> tuple[Array, Array]:
+        """Return the eigenvalues, descending, and the eigenvectors of the leading QᵀMQ."""
+        rows = self._band[:size]
+        if size == 0:
+            return np.empty(0), np.empty((0, 0))
+        if self.width == 1:
+            diagonal, below = [row[-1] for row in rows], [row[0] for row in rows[1:]]
+            values, vectors = linalg.eigh_tridiagonal(diagonal, below)
+        else:
+            matrix = np.zeros((size, size), order="F")
+            for k, row in enumerate(rows):
+                matrix[k, k + 1 - row.size : k + 1] = row
+            values, vectors = linalg.eigh(matrix, overwrite_a=True, driver="evd")
+        return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
+
+    def loads(self, vectors: Array) -> Array:
+        """Return the products (terms, n) of the load vectors with Q × `vectors`."""
+        rows = np.reshape(self._loads[: len(vectors)], (-1, len(self._terms)))
+        return rows.T @ vectors[: len(rows)]
+
+    def _seed(self, term: Term) -> Array:
+        """Start from the static response A⁻¹b; for a load that kicks, from the velocity M⁻¹b."""
+        b = term.vector / self._matrices.largest(np.abs(term.vector))
+        if term.forcing.weak is None and not term.forcing.impulses.size:
+            return b
+        return self._matrices.A @ self._matrices.solve_mass(b)
+
+    def _orthonormalised(self, r: Array) -> tuple[Array, Array] | None:
+        matrices, k = self._matrices, self.basis.size
+        removed = 0.0
+        for _ in range(2):
+            along = matrices.dot(self._recent[:k], r)
+            r -= along @ self._duals[:k]
+            removed += along @ along
+        x = matrices.solve(r)
+        square = float(matrices.dot(x, r))
+        if square < -1e-10 * removed:
+            raise ValueError(NOT_SEMI_DEFINITE)
+        nothing = max(1e-2 * self._drift, 1e-14) ** 2 * (removed + square)
+
+        overlap = matrices.dot(self._sketches, r)
+        if not self._forced and overlap @ overlap > _SKETCHES * self._drift**2 * square:
+            self._forced = 2 * len(self._queue) + 2  # all that the recurrence reads must be clean
+        if k and (self._forced or square < 1e-6 * removed):
+            self._forced = max(self._forced - 1, 0)
+            for _ in range(3):
+                correction = self.basis.projection(r)
+                x -= correction
+                r -= matrices.A @ correction
+                before, square = square, float(matrices.dot(x, r))
+                if square > before / 4:
+                    break
+                x = matrices.solve(r)
+                square = float(matrices.dot(x, r))
+            else:
+                return None
+        if square <= nothing:
+            return None
+        return x / np.sqrt(square), r / np.sqrt(square)

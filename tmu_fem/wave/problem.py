@@ -1,0 +1,118 @@
+"""The description of a wave problem."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from tmu_fem import checks, parallel
+from tmu_fem.loads import Load
+from tmu_fem.wave import fields
+from tmu_fem.wave.sources import DrivenBoundary, PointSource, Source
+
+
+class WaveProblem:
+    """The problem m(ü, v) + k(u, v) = ⟨f, v⟩ for all v in `V`, on the times (0, T).
+
+    By default it is ü − ∇·(c²∇u) = f. Constants and functions are read when it is solved.
+
+    Args:
+        V: any `dolfinx.fem.FunctionSpace`.
+        T: the final time.
+        c: the wave speed: a number, a UFL expression, a function, or a callable of x.
+        stiffness: in place of `c`, any symmetric, positive semi-definite UFL form k.
+        mass: any symmetric, positive definite UFL form m. By default the L² product.
+        bcs: Dirichlet conditions. The rest of the boundary has the natural condition.
+        sources: `Source`, `PointSource` and `DrivenBoundary` objects, and callables f(x, t)
+            of points x with shape (3, n) and one time t.
+        u0: the initial displacement: a number or a vector, a UFL expression, a function, or a
+            callable of x. It is interpolated into `V`; on a Dirichlet boundary the condition holds.
+        v0: the initial velocity, likewise.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        *,
+        T: float,
+        c: Any = 1.0,
+        stiffness: ufl.Form | None = None,
+        mass: ufl.Form | None = None,
+        bcs: Any = (),
+        sources: Any = (),
+        u0: Any = None,
+        v0: Any = None,
+    ) -> None:
+        if not isinstance(V, fem.FunctionSpace):
+            raise ValueError(f"V must be a dolfinx.fem.FunctionSpace, got {type(V).__name__}")
+        self.V, self.c, self.stiffness, self.mass = V, c, stiffness, mass
+        self.u0, self.v0 = u0, v0
+        with parallel.together(V.mesh.comm):
+            self.T = checks.positive("T", T)
+            conditions = _listed(bcs)
+            self.bcs = tuple(bc for bc in conditions if not isinstance(bc, DrivenBoundary))
+            driven = [bc for bc in conditions if isinstance(bc, DrivenBoundary)]
+            self.sources = (*driven, *_listed(sources))
+            self._check_operators()
+            self._check_data()
+        parallel.require_same(V.mesh.comm, T=self.T, sources=len(self.sources))
+
+    def _check_operators(self) -> None:
+        V = self.V
+        if V.mesh.geometry.x.dtype != np.float64:
+            raise ValueError(f"the mesh must be of float64, got {V.mesh.geometry.x.dtype}")
+        for name, form in (("stiffness", self.stiffness), ("mass", self.mass)):
+            if form is not None:
+                fields.check_form(V, form, 2, name)
+        if self.stiffness is not None:
+            if callable(self.c) or self.c != 1.0:
+                raise ValueError("give c or stiffness, not both")
+        elif V.ufl_element() not in ufl.H1:
+            raise ValueError(f"V is not continuous ({V.ufl_element()}), so give a stiffness form")
+        elif callable(self.c):
+            fields.check_field(V.mesh, self.c, (), "c")
+        else:
+            checks.positive("c", self.c)
+
+    def _check_data(self) -> None:
+        V = self.V
+        for name, field in (("u0", self.u0), ("v0", self.v0)):
+            if field is not None:
+                fields.check_field(V.mesh, field, V.value_shape, name)
+        for bc in self.bcs:
+            self._check_condition(bc)
+        for source in self.sources:
+            if isinstance(source, DrivenBoundary):
+                self._check_condition(source.bc)
+            elif isinstance(source, PointSource):
+                shape = () if source.direction is None else source.direction.shape
+                if shape != V.value_shape:
+                    raise ValueError(f"a point source needs a direction of shape {V.value_shape}")
+            elif isinstance(source, Source) and isinstance(source.shape, ufl.Form):
+                fields.check_form(V, source.shape, 1, "a source's shape")
+            elif isinstance(source, Source):
+                fields.check_field(V.mesh, source.shape, V.value_shape, "a source's shape")
+            elif not callable(source) or isinstance(source, Load | ufl.core.expr.Expr):
+                raise ValueError(
+                    "a source is a Source(shape, signal), a PointSource, a DrivenBoundary or a "
+                    f"callable f(x, t), got {type(source).__name__}"
+                )
+
+    def _check_condition(self, bc: Any) -> None:
+        if not isinstance(bc, fem.DirichletBC):
+            raise ValueError(f"bcs must be dolfinx.fem.DirichletBCs, got {type(bc).__name__}")
+        if not self.V._cpp_object.contains(bc.function_space):
+            raise ValueError("a Dirichlet condition is on another space than V or its subspaces")
+
+
+def check_problem(problem: Any) -> None:
+    """Refuse anything but a `WaveProblem`."""
+    if not isinstance(problem, WaveProblem):
+        raise ValueError(f"problem must be a WaveProblem, got {type(problem).__name__}")
+
+
+def _listed(items: Any) -> list[Any]:
+    several = isinstance(items, Iterable) and not callable(items)
+    return [] if items is None else list(items) if several else [items]
