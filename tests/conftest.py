@@ -26,6 +26,7 @@ def python():
             "OMPI_ALLOW_RUN_AS_ROOT": "1",
             "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
             "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+            "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # there may be more ranks than cores
             **os.environ,
             "PYTHONPATH": os.pathsep.join(folders),
             "OPENBLAS_NUM_THREADS": "1",

@@ -86,6 +86,28 @@ def wave():
         tmu_fem.solve_wave(tmu_fem.WaveProblem(V, T=1, stiffness=stiffness - mass))
 
 
+def spacetime():
+    t = np.linspace(0, 0.5, 5)
+    for dim, c, tol in ((1, 1.0, 0.2), (1, lambda x: 1 + x[0], None), (2, 1.0, None)):
+        V = fem.functionspace(box(dim, 3), ("P", 2))
+        sources = [tmu_fem.DrivenBoundary(wall(V, 1.0, left), np.sin), tmu_fem.Source(bump, 1.0)]
+        problem = tmu_fem.WaveProblem(V, T=0.5, c=c, sources=sources, u0=lambda x: x[0] ** 2)
+        options = {"tol": tol}
+        if tol is None:
+            options = {
+                "propagator": tmu_fem.ModalPropagator(problem, tol=1e-9),
+                "mesh": box(dim + 1, 3),
+            }
+            options["mesh"].geometry.x[:, dim] /= 2
+        sol = tmu_fem.solve_spacetime(problem, **options)
+        yield [*sol.at(np.full((1, dim), 1 / 3), t)[0], sol.error, sol.norm]
+    sol = tmu_fem.solve_spacetime(problem, tol=0.2)  # its cuts depend on the numbering
+    assert sol.converged and len(sol.history) > 1
+    sol.write("spacetime.pvd")
+    with pytest.raises(ValueError, match="finite"):
+        tmu_fem.solve_spacetime(problem, propagator=lambda x, t: (t + (np.nan if last else 0), x))
+
+
 if __name__ == "__main__":
     results = comm.gather([np.ravel(values).tolist() for values in globals()[sys.argv[1]]()])
     if comm.rank == 0:

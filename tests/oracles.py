@@ -45,3 +45,25 @@ def step_response(omega, start):
 def rate(errors):
     """Return the last order of convergence, for meshes that are halved."""
     return np.log2(errors[-2] / errors[-1])
+
+
+def plucked_error(corners, values, peak, T):
+    """Return the exact energy error of a P1 function for the unit string plucked at `peak`.
+
+    u_x ± u_t is the slope of u0's odd extension at x ± t: constant between kinks. The area
+    of a triangle on either side of a kink is a closed form.
+    """
+    sides = corners[:, 1:] - corners[:, :1]
+    u_x, u_t = np.linalg.solve(sides, (values[:, 1:] - values[:, :1])[..., None])[..., 0].T
+    areas = abs(np.linalg.det(sides)) / 2
+    kinks = np.add.outer(np.arange(-2 * np.ceil(T), 2 * T + 3, 2), [-peak, peak]).ravel()
+    total = 0.0
+    for sign in (1, -1):
+        a, b, c = np.sort(corners @ [1, sign], axis=1).T
+        s = np.clip(kinks[:, None], a, c)
+        rising = np.minimum(s - a, b - a) ** 2 / np.maximum((b - a) * (c - a), 1e-300)
+        falling = (c - np.maximum(s, b)) ** 2 / np.maximum((c - b) * (c - a), 1e-300)
+        shares = np.diff(rising + (c - b) / (c - a) - falling, axis=0)
+        slopes = np.resize([1 / peak, -1 / (1 - peak)], len(shares))[:, None]
+        total += (shares * (slopes - u_x - sign * u_t) ** 2).sum(axis=0) @ areas / 2
+    return np.sqrt(total)

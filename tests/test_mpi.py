@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 
-@pytest.mark.parametrize(("case", "rtol"), [("ode", 1e-10), ("wave", 1e-8)])
+@pytest.mark.parametrize(("case", "rtol"), [("ode", 1e-10), ("wave", 1e-8), ("spacetime", 1e-7)])
 def test_one_two_and_three_ranks_agree(python, tmp_path, case, rtol):
     results = []
     for ranks in (1, 2, 3):

@@ -102,6 +102,6 @@ def test_moments_match_the_closed_form_on_both_sides_of_every_threshold(degree):
 
 def test_coarsening_keeps_the_function():
     panels = Sampler(0, 2).function(Ricker(5, 0.3) + Piecewise(lambda t: t > 1.3, []), "g").panels
-    coarse, t = panels.coarsened(1e-13), np.linspace(0, 2, 1002)
+    coarse, t = panels.compact(), np.linspace(0, 2, 1002)
     assert coarse.edges.size < panels.edges.size / 4
     assert coarse(t) == pytest.approx(Ricker(5, 0.3)(t) + (t > 1.3), abs=1e-12)

@@ -10,15 +10,19 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Characteristics",
     "DrivenBoundary",
     "Impulse",
     "Load",
+    "ModalPropagator",
     "OdeSolution",
     "Piecewise",
     "PointSource",
+    "Propagator",
     "Ricker",
     "Samples",
     "Source",
+    "SpacetimeSolution",
     "WaveProblem",
     "WaveSolution",
     "WeakDerivative",
@@ -26,7 +30,9 @@ __all__ = [
     "linear_form",
     "read_samples",
     "solve_ode",
+    "solve_spacetime",
     "solve_wave",
+    "spacetime_forms",
     "transform",
 ]
 
@@ -36,6 +42,11 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.ode.forms import bilinear_form, linear_form, transform
     from tmu_fem.ode.solution import OdeSolution
     from tmu_fem.ode.solve import solve_ode
+    from tmu_fem.spacetime.characteristics import Characteristics
+    from tmu_fem.spacetime.forms import Propagator, spacetime_forms
+    from tmu_fem.spacetime.modal import ModalPropagator
+    from tmu_fem.spacetime.solution import SpacetimeSolution
+    from tmu_fem.spacetime.solve import solve_spacetime
     from tmu_fem.wave.problem import WaveProblem
     from tmu_fem.wave.solution import WaveSolution
     from tmu_fem.wave.solve import solve_wave

@@ -28,7 +28,7 @@ def gauss(n: int) -> Rule:
 
 def apply(matrix: Array, array: Array) -> Array:
     """Apply a real matrix along the first axis of a real or complex array."""
-    flat = np.ascontiguousarray(array).reshape(len(array), -1)
+    flat = np.ascontiguousarray(array).reshape(len(array), array[0].size)
     product = (matrix @ flat.view(float)).view(flat.dtype)
     return product.reshape(len(matrix), *array.shape[1:])
 

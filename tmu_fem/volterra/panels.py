@@ -52,11 +52,14 @@ class Panels:
         signs = (-1.0) ** np.arange(len(self.series))
         return Panels(-self.edges[::-1], signs[:, None] * self.series[:, ::-1])
 
-    def first_jump(self, slack: float) -> float | None:
-        """Return the first edge at which the function jumps by more than `slack`."""
+    def jumps(self) -> Array:
+        """Return the jump at the start of each panel, the first one being from zero."""
         signs = (-1.0) ** np.arange(len(self.series))
-        jumps = np.abs((signs @ self.series)[1:] - self.series.sum(axis=0)[:-1])
-        return next(iter(self.edges[1:-1][jumps > slack].tolist()), None)
+        return signs @ self.series - np.append(0.0, self.series.sum(axis=0)[:-1])
+
+    def first_jump(self, slack: float) -> float | None:
+        """Return the first inner edge at which the function jumps by more than `slack`."""
+        return next(iter(self.edges[1:-1][np.abs(self.jumps()[1:]) > slack].tolist()), None)
 
     def bound(self) -> float:
         """Return an upper bound of |f|, sharp within a small factor."""
@@ -97,32 +100,35 @@ class Panels:
 
     def compact(self) -> "Panels":
         """Return the function, to round-off, on as few panels as joining neighbours gives."""
-        if len(self.series) <= 2 and self.edges.size > 1000:  # a record
-            return self
+        if len(self.series) > POINTS or (len(self.series) <= 2 and self.edges.size > 1000):
+            return self  # of high degree, or a record
         mean = np.abs(self.series).max(axis=0) @ (np.diff(self.edges) / np.ptp(self.edges))
-        return self.coarsened(1e-13 * mean)
+        return coarsened(self.edges, self.series[..., None], 1e-13 * mean)[0]
 
-    def coarsened(self, tolerance: float) -> "Panels":
-        """Join neighbours wherever one polynomial stays within `tolerance` of both."""
-        panels, offset, idle = self, 0, 0
-        x = (legendre.gauss(POINTS).points[:, None] + 1) / 2
-        while idle < 2 and panels.edges.size > 2 and len(self.series) <= POINTS:
-            edges, series = panels.edges, legendre.padded(panels.series, POINTS).copy()
-            left = np.arange(offset, edges.size - 2, 2)
-            split = (edges[left + 1] - edges[left]) / (edges[left + 2] - edges[left])
-            y = np.where(x < split, x / split, (x - split) / np.maximum(1 - split, EPS))
-            joined = legendre.fit(legendre.evaluate(series[:, left + (x >= split)], 2 * y - 1))
-            misfit = np.abs(joined[-2:]).sum(axis=0)
-            for side, inside in enumerate((x * split, split + x * (1 - split))):
-                back = legendre.fit(legendre.evaluate(joined, 2 * inside - 1))
-                misfit += np.abs(back - series[:, left + side]).max(axis=0)
-            good = misfit <= tolerance
-            series[:, left[good]] = joined[:, good]
-            gone = left[good] + 1
-            if gone.size:
-                panels = Panels(np.delete(edges, gone), np.delete(series, gone, axis=1))
-            offset, idle = 1 - offset, 0 if gone.size else idle + 1
-        return Panels(panels.edges, chopped(panels.series, tolerance / 50))
+
+def coarsened(edges: Array, series: Array, tolerance: float) -> list[Panels]:
+    """Join neighbours wherever one polynomial stays within `tolerance` of both.
+
+    `series` has shape (n, panels, functions), and the functions keep common edges.
+    """
+    series, offset, idle = legendre.padded(series, POINTS).copy(), 0, 0
+    x = (legendre.gauss(POINTS).points[:, None] + 1) / 2
+    while idle < 2 and edges.size > 2:
+        left = np.arange(offset, edges.size - 2, 2)
+        split = (edges[left + 1] - edges[left]) / (edges[left + 2] - edges[left])
+        y = np.where(x < split, x / split, (x - split) / np.maximum(1 - split, EPS))
+        values = legendre.evaluate(series[:, left + (x >= split)], 2 * y[..., None] - 1)
+        joined = legendre.fit(values)
+        misfit = np.abs(joined[-2:]).sum(axis=0)
+        for side, inside in enumerate((x * split, split + x * (1 - split))):
+            back = legendre.fit(legendre.evaluate(joined, 2 * inside[..., None] - 1))
+            misfit += np.abs(back - series[:, left + side]).max(axis=0)
+        good = (misfit <= tolerance).all(axis=1)
+        series[:, left[good]] = joined[:, good]
+        gone = left[good] + 1
+        edges, series = np.delete(edges, gone), np.delete(series, gone, axis=1)
+        offset, idle = 1 - offset, 0 if gone.size else idle + 1
+    return [Panels(edges, chopped(one, tolerance / 50)) for one in np.moveaxis(series, 2, 0)]
 
 
 def chopped(series: Array, noise: Array | float) -> Array:

@@ -1,4 +1,4 @@
-"""A problem's Dirichlet conditions, fixed and driven, as arrays over V's local dofs."""
+"""Dirichlet conditions, fixed and driven, as arrays over the dofs of V that a rank owns."""
 
 from typing import Any
 
@@ -21,10 +21,10 @@ class Boundary:
 
     def __init__(self, problem: WaveProblem) -> None:
         V, comm = problem.V, problem.V.mesh.comm
-        self._size = fields.owned(fem.Function(V).x).size
+        self._scratch = fem.Function(V)
+        self._size = fields.owned(self._scratch.x).size
         self.fixed = np.zeros(self._size)
         self.constrained, self.moving = np.zeros((2, self._size), bool)
-        self._scratch = fem.Function(V)
         for bc in problem.bcs:
             dofs, values = self._read(bc)
             self.fixed[dofs] = values[dofs]
@@ -43,9 +43,13 @@ class Boundary:
         sampler = SharedSampler(0.0, problem.T, comm)
         self.driven = [(values, _continuous(sampler, signal)) for _, values, signal in drivers]
 
-    def initial(self) -> Array:
-        """Return the values at t = 0."""
-        return self.fixed + sum(values * s(np.array(0.0)) for values, s in self.driven)
+    def start(self, u0: Any) -> fem.Function:
+        """Return the interpolant of u0, with the conditions' values for t = 0. Collective."""
+        u = fields.interpolate(self._scratch.function_space, u0, "u0")
+        values = self.fixed + sum(values * s(np.array(0.0)) for values, s in self.driven)
+        fields.owned(u.x)[self.constrained] = values[self.constrained]
+        u.x.scatter_forward()
+        return u
 
     def _read(self, bc: fem.DirichletBC) -> tuple[Array, Array]:
         dofs, count = bc.dof_indices()

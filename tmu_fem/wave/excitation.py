@@ -26,6 +26,7 @@ from tmu_fem.wave.boundary import Boundary
 from tmu_fem.wave.matrices import Matrices
 from tmu_fem.wave.points import Locator, as_points
 from tmu_fem.wave.problem import WaveProblem
+from tmu_fem.wave.quadrature import quadrature_for
 from tmu_fem.wave.separate import Snapshots, separate
 from tmu_fem.wave.sources import PointSource, Source
 
@@ -70,8 +71,7 @@ class Excitation:
         self.compression = 0.0  # the relative error of the compressed sources
         self.compression_bound = 0.0  # on their effect, in the energy norm
 
-        self._u0 = fields.owned(fields.interpolate(V, problem.u0, "u0").x)
-        self._u0[boundary.constrained] = boundary.initial()[boundary.constrained]
+        self._u0 = fields.owned(boundary.start(problem.u0).x)
         self._v0 = fields.owned(fields.interpolate(V, problem.v0, "v0").x)
         self._v0[boundary.constrained & ~boundary.moving] = 0.0
         self._add(matrices.full_M @ self._v0, Forcing(impulses=np.array([[0.0, 1.0]])))
@@ -127,7 +127,7 @@ class Excitation:
     def _add_callable(
         self, V: fem.FunctionSpace, f: Any, accuracy: float, memory: float, progress: Progress
     ) -> None:
-        matrices, quadrature = self._matrices, fields.quadrature_for(V)
+        matrices, quadrature = self._matrices, quadrature_for(V)
         snapshots = Snapshots(f, quadrature.x(), quadrature.weights(), V.value_shape, matrices.comm)
         parts = separate(snapshots, self.T, accuracy, memory, progress)
         function, values = quadrature.coefficient(V.value_shape)
@@ -173,7 +173,7 @@ def _load_vector(V: fem.FunctionSpace, shape: Any) -> Array:
     elif fields.is_ufl(shape):
         form = ufl.inner(shape, v) * ufl.dx(V.mesh)
     else:
-        quadrature = fields.quadrature_for(V)
+        quadrature = quadrature_for(V)
         form = ufl.inner(quadrature.sampled(shape, V.value_shape, name), v) * quadrature.dx
     vector = fields.assemble(fem.form(form))
     fields.require_finite(V.mesh, vector, name)

@@ -1,10 +1,8 @@
 """Users' functions of space, in any of their guises, as values, functions and load vectors."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -122,54 +120,21 @@ def owned(vector: la.Vector) -> Array:
     return vector.array[: vector.index_map.size_local * vector.block_size]
 
 
+def function(V: fem.FunctionSpace, entries: Array, name: str = "f") -> fem.Function:
+    """Return the function with these owned entries. Collective."""
+    u = fem.Function(V, name=name)
+    owned(u.x)[:] = entries
+    u.x.scatter_forward()
+    return u
+
+
+def integral(mesh: Mesh, form: ufl.Form) -> float:
+    """Return the value of a functional. Collective."""
+    return float(mesh.comm.allreduce(fem.assemble_scalar(fem.form(form))))
+
+
 def assemble(form: fem.Form) -> Array:
     """Return the owned entries of a compiled linear form."""
     b = fem.assemble_vector(form)
     b.scatter_reverse(la.InsertMode.add)
     return owned(b).copy()
-
-
-class Quadrature:
-    """Quadrature points on all cells that this rank owns, and coefficients known only there."""
-
-    def __init__(self, mesh: Mesh, degree: int) -> None:
-        self.mesh, self._degree = mesh, degree
-        self.dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})
-        self._points, self._weights = basix.make_quadrature(mesh.basix_cell(), degree)
-        self.per_cell = self._weights.size
-        self.cells = mesh.topology.index_map(mesh.topology.dim).size_local
-
-    def x(self, cells: slice = slice(None)) -> Array:
-        """Return the points of some cells, with shape (3, n)."""
-        geometry = self.mesh.geometry
-        element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
-        table = element.tabulate(0, self._points)[0, :, :, 0]
-        nodes = geometry.dofmaps[0][: self.cells][cells]
-        return np.array([(axis[nodes] @ table.T).ravel() for axis in geometry.x.T])
-
-    def weights(self) -> Array:
-        """Return the weights of the points. Collective."""
-        jacobian = fem.Expression(abs(ufl.JacobianDeterminant(self.mesh)), self._points)
-        values = jacobian.eval(self.mesh, np.arange(self.cells, dtype=np.int32))
-        return (values.reshape(-1, self.per_cell) * self._weights).ravel()
-
-    def coefficient(self, shape: Shape) -> tuple[fem.Function, Array]:
-        """Return a function for use with `dx`, and a view of its values with shape (n, size)."""
-        element = basix.ufl.quadrature_element(self.mesh.basix_cell(), shape, degree=self._degree)
-        function = fem.Function(fem.functionspace(self.mesh, element))
-        dofs = function.function_space.dofmap.list[: self.cells].ravel()
-        if not np.array_equal(dofs, np.arange(dofs.size)):
-            raise RuntimeError("DOLFINx did not number the quadrature points cell by cell")
-        return function, owned(function.x).reshape(-1, math.prod(shape))
-
-    def sampled(self, field: Callable[..., Any], shape: Shape, name: str) -> fem.Function:
-        """Return a callable of x as a function for use with `dx`. Collective."""
-        function, values = self.coefficient(shape)
-        with parallel.together(self.mesh.comm):
-            values[:] = values_at(field, self.x(), shape, name)
-        return function
-
-
-def quadrature_for(V: fem.FunctionSpace) -> Quadrature:
-    """Return the rule with which callables are integrated against V."""
-    return Quadrature(V.mesh, 2 * V.ufl_element().embedded_superdegree + 2)

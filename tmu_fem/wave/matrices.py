@@ -17,10 +17,12 @@ from tmu_fem.checks import Array
 from tmu_fem.linear_solver import LinearSolver, Options, SolverError, cholesky
 from tmu_fem.wave import fields
 from tmu_fem.wave.problem import WaveProblem
+from tmu_fem.wave.quadrature import quadrature_for
 
 NOT_SEMI_DEFINITE = "the stiffness form is not positive semi-definite"
 NOT_DEFINITE = "the mass form is not positive definite"
 
+_SMALL_FACTOR = 400_000  # unknowns in 2D up to which PETSc's quick solves beat MUMPS's factoring
 _ALWAYS_FACTORED = 100_000  # unknowns up to which K's inertia is counted for any solver
 
 
@@ -89,8 +91,8 @@ class Matrices:
         """Make A = K + `shift` × M, and prepare to solve with it."""
         self._combine(shift)
         if self._solver is None:
-            # PETSc's own triangular solves are the quicker in 1D and 2D; in 3D the factors count.
-            defaults = cholesky(self.comm.size, "nd" if self._flat else None)
+            own = self._flat and self.size <= _SMALL_FACTOR
+            defaults = cholesky(self.comm.size, "nd" if own else None)
             solver = LinearSolver(self.A.matrix, defaults, self._options)
             self._solver = self._cleanup.enter_context(solver)
             solver.require_exact()
@@ -157,6 +159,6 @@ def _forms(problem: WaveProblem) -> tuple[ufl.Form, ufl.Form]:
     if not callable(c):
         c = fem.Constant(V.mesh, float(c))
     elif not fields.is_ufl(c):
-        quadrature = fields.quadrature_for(V)
+        quadrature = quadrature_for(V)
         c, dx = quadrature.sampled(c, (), "c"), quadrature.dx
     return c**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, mass

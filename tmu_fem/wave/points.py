@@ -54,6 +54,14 @@ def as_points(mesh: Mesh, points: Any, gdim: int, name: str) -> Array:
     return x
 
 
+def as_times(mesh: Mesh, times: Any, T: float) -> Array:
+    """Check users' times, and return them as an array in [0, T]. Collective."""
+    with parallel.together(mesh.comm):
+        t = np.asarray(checks.times_within(times, 0.0, T))
+    parallel.require_same(mesh.comm, times=t)
+    return t
+
+
 class Locator:
     """Looks points up in a mesh of any cell type and geometric degree.
 
@@ -89,42 +97,57 @@ class Locator:
         k = k[owner[point[k]] == comm.rank]
         return Located(len(x), point[k], x[point[k]], pairs.array[k], reference[k], inverse[k])
 
+    def any_rank(self, points: Array, name: str) -> tuple[Located, slice]:
+        """Locate all ranks' own points together. The slice says which of them are this rank's."""
+        comm = self._mesh.comm
+        start = comm.scan(len(points)) - len(points)
+        return self(parallel.gather(comm, points), name), slice(start, start + len(points))
+
     def _pull_back(self, x: Array, cells: Array) -> tuple[Array, Array, Array]:
-        """Invert the cells' maps by Newton's method; also tell which points are in their cell."""
-        mesh, (n, gdim), tdim = self._mesh, x.shape, self._mesh.topology.dim
-        if not n:
-            return np.empty((0, tdim)), np.empty((0, tdim, gdim)), np.empty(0, bool)
-        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :gdim] - x[:, None]
-        vertices = basix.geometry(mesh.basix_cell())
-        simplex = len(vertices) == tdim + 1
-        affine = simplex and self._element.degree == 1
-        X = np.tile(vertices.mean(axis=0), (n, 1))
+        """Invert the cells' maps; also tell which points are in their cell."""
+        mesh, tdim = self._mesh, self._mesh.topology.dim
+        if not len(x):
+            return np.empty((0, tdim)), np.empty((0, tdim, x.shape[1])), np.empty(0, bool)
+        simplex = len(basix.geometry(mesh.basix_cell())) == tdim + 1
+        affine = simplex and self._element.degree == 1 and tdim == x.shape[1]
+        X, inverse, scale, miss = (self._affine if affine else self._newton)(x, cells)
+        slack = _SLACK + 8 * EPS * np.abs(x).max() * scale
+        inside = miss * scale <= slack
+        for axis in X.T:
+            inside &= (axis >= -slack) & (axis <= 1 + slack)
+        slanted = tdim if simplex else 2 * (mesh.topology.cell_name() == "prism")
+        return X, inverse, inside & (X[:, :slanted] @ np.ones(slanted) <= 1 + slack)
+
+    def _nodes(self, cells: Array) -> Array:
+        geometry = self._mesh.geometry
+        return geometry.x[geometry.dofmaps[0][cells], : geometry.dim]
+
+    def _affine(self, x: Array, cells: Array) -> tuple[Array, Array, Array, Array | float]:
+        """Return reference points, their derivatives, the size of those, and what is missed."""
+        used = np.bincount(cells) > 0
+        slot, nodes = (np.cumsum(used) - 1)[cells], self._nodes(np.flatnonzero(used))
+        inverses = np.linalg.inv((nodes[:, 1:] - nodes[:, :1]).mT)
+        inverse = inverses.take(slot, axis=0)
+        X = np.einsum("ntg,ng->nt", inverse, x - nodes[:, 0].take(slot, axis=0))
+        return X, inverse, np.abs(inverses).max(axis=(1, 2))[slot], 0.0
+
+    def _newton(self, x: Array, cells: Array) -> tuple[Array, Array, Array, Array | float]:
+        nodes = self._nodes(cells) - x[:, None]
+        X = np.tile(basix.geometry(self._mesh.basix_cell()).mean(axis=0), (len(x), 1))
+        inverse, miss = np.empty((*X.shape, x.shape[1])), np.empty(x.shape)
+        active = np.arange(len(x))
         for _ in range(30):
-            table = self._element.tabulate(1, X[:1] if affine else X)[..., 0].transpose(1, 0, 2)
-            mapped = table @ nodes
-            miss, transposed = mapped[:, 0], mapped[:, 1:]
-            inverse = _left_inverse(transposed)
-            step = np.einsum("ntg,ng->nt", inverse, miss)
-            X, before = np.clip(X - step, -0.25, 1.25), X
-            if affine or np.abs(X - before).max() < 1e-13:
+            table = self._element.tabulate(1, X[active])[..., 0].transpose(1, 0, 2)
+            mapped = table @ nodes[active]
+            miss[active] = mapped[:, 0]
+            try:
+                inverse[active] = np.linalg.inv(mapped[:, 1:].mT)
+            except np.linalg.LinAlgError:  # a surface in space, or a fold outside a curved cell
+                inverse[active] = np.linalg.pinv(mapped[:, 1:].mT)
+            before = X[active]
+            step = np.einsum("ntg,ng->nt", inverse[active], miss[active])
+            X[active] = np.clip(before - step, -0.25, 1.25)
+            active = active[np.abs(X[active] - before).max(axis=1) > 1e-12]
+            if not active.size:
                 break
-
-        scale = np.abs(inverse).reshape(n, -1).max(axis=1)
-        slack = _SLACK + 8 * EPS * np.abs(x).max(axis=1) * scale
-        top = X.sum(axis=1) if simplex else X.max(axis=1)
-        if mesh.topology.cell_name() == "prism":
-            top = np.maximum(top, X[:, 0] + X[:, 1])
-        left = miss - np.einsum("ntg,nt->ng", transposed, step) if affine else miss
-        inside = (X.min(axis=1) >= -slack) & (top <= 1 + slack)
-        return X, inverse, inside & (np.abs(left).max(axis=1) * scale <= slack)
-
-
-def _left_inverse(transposed: Array) -> Array:
-    """Return the left inverses of Jacobians, given their transposes (n, tdim, gdim)."""
-    tdim, gdim = transposed.shape[1:]
-    if tdim == gdim == 1:
-        return 1 / transposed
-    try:
-        return np.linalg.inv(transposed.mT)
-    except np.linalg.LinAlgError:  # a surface in space, or a fold outside a curved cell
-        return np.linalg.pinv(transposed.mT)
+        return X, inverse, np.abs(inverse).max(axis=(1, 2)), np.abs(miss).max(axis=1)

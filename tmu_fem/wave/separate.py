@@ -18,7 +18,7 @@ from tmu_fem.checks import Array
 from tmu_fem.progress import Progress
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.bisection import FIRST_PANELS, interpolate, sample_times
-from tmu_fem.volterra.panels import POINTS, Panels
+from tmu_fem.volterra.panels import POINTS, Panels, coarsened
 from tmu_fem.wave.fields import Shape, values_at
 
 MAX_TERMS = 256
@@ -103,7 +103,7 @@ def separate(
     rotation, dropped = _truncate(series, np.diff(edges), accuracy / 2 * size)
     shapes = (rotation @ shapes).reshape(len(rotation), snapshots.roots.size, snapshots.size)
     shapes /= snapshots.roots
-    signals = [Panels(edges, series @ row) for row in rotation]
+    signals = coarsened(edges, series @ rotation.T, max(accuracy / 50, 1e-14) * size / T)
     return Separated(shapes, signals, (misfit + dropped) / max(size, 1e-300), size)
 
 

@@ -8,14 +8,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
 from tmu_fem.wave import fields
-from tmu_fem.wave.basis import Basis
-from tmu_fem.wave.history import History
-from tmu_fem.wave.modes import Modes
+from tmu_fem.wave.factors import Factors
 from tmu_fem.wave.output import write_series
-from tmu_fem.wave.points import Locator, as_points
+from tmu_fem.wave.points import Locator, as_points, as_times
 
 _TIMES_AT_ONCE = 2048
 
@@ -44,20 +41,13 @@ class WaveSolution:
         modes: the number of spatial modes.
     """
 
-    def __init__(
-        self,
-        V: fem.FunctionSpace,
-        free: Array,
-        basis: Basis,
-        modes: Modes,
-        history: History,
-        errors: ErrorParts,
-    ) -> None:
+    def __init__(self, factors: Factors, errors: ErrorParts) -> None:
+        modes, history = factors.modes, factors.history
         self.error, self.error_parts = math.hypot(*errors), errors
         self.norm, self.converged = history.norm, True
         self.nodes, self.degree = history.nodes.copy(), len(history.series) - 1
         self.modes = modes.omega.size
-        self._V, self._free, self._basis = V, free, basis
+        self._V, self._factors = factors.V, factors
         self._modes, self._history = modes, history
         self._locator: Locator | None = None
 
@@ -100,13 +90,13 @@ class WaveSolution:
         values = np.zeros((t.size, located.index.size, self._V.value_size))
         if t.size < self.modes * (1.0 if located.count > 1000 else 0.1):
             for row, time in zip(values, t.reshape(-1, 1), strict=True):
-                row[:] = probe(self._vectors(time, order)[0])
+                row[:] = probe(self._factors.vectors(time, order)[0])
         else:  # probe the basis once, whatever the number of times
-            rows = (row for _, block in self._basis.rows(self.modes) for row in block)
+            rows = (row for _, block in self._factors.basis.rows(self.modes) for row in block)
             traces = np.array(
-                [*(probe(row, self._free) for row in rows), *map(probe, lifts.vectors)]
+                [*(probe(row, self._factors.free) for row in rows), *map(probe, lifts.vectors)]
             )
-            parts = [np.hstack(self._coordinates(part, order)) for part in _split(t)]
+            parts = [np.hstack(self._factors.coordinates(part, order)) for part in _split(t)]
             values = np.tensordot(np.vstack(parts), traces, 1)
         values = located.spread(mesh.comm, values.swapaxes(0, 1))
         return values.reshape(located.count, *t.shape, *self._V.value_shape)
@@ -123,30 +113,12 @@ class WaveSolution:
         write_series(path, ((time, [self(time), self.derivative(time)]) for time in t.tolist()))
 
     def _times(self, t: ArrayLike) -> Array:
-        with parallel.together(self._V.mesh.comm):
-            times = checks.times_within(t, 0.0, self._history.nodes[-1])
-        parallel.require_same(self._V.mesh.comm, times=times)
-        return np.asarray(times)
+        return as_times(self._V.mesh, t, self._history.nodes[-1])
 
     def _field(self, t: float, order: int, name: str) -> fem.Function:
         if (time := self._times(t)).ndim:
             raise ValueError("give one time; sol.at and sol.write take many")
-        u = fem.Function(self._V, name=name)
-        fields.owned(u.x)[:] = self._vectors(time[None], order)[0]
-        u.x.scatter_forward()
-        return u
-
-    def _coordinates(self, times: Array, order: int) -> tuple[Array, Array]:
-        """Return the coordinates in the basis and in the lifts, with the times along the rows."""
-        modes = self._modes
-        return modes.in_basis(self._history(times)[order]), modes.lifts.at(times)[order]
-
-    def _vectors(self, times: Array, order: int) -> Array:
-        """Return the owned entries of the displacement (order 0) or the velocity, time by time."""
-        in_basis, in_lifts = self._coordinates(times, order)
-        vectors = in_lifts @ self._modes.lifts.vectors
-        vectors[:, self._free] += self._basis.combine(in_basis)
-        return vectors
+        return fields.function(self._V, self._factors.vectors(time[None], order)[0], name)
 
 
 def _split(times: Array) -> list[Array]:

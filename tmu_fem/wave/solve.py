@@ -14,6 +14,7 @@ from tmu_fem.ode.refine import FIRST_CELLS, Refinement
 from tmu_fem.progress import Progress
 from tmu_fem.wave.boundary import Boundary
 from tmu_fem.wave.excitation import Excitation
+from tmu_fem.wave.factors import Factors
 from tmu_fem.wave.history import History
 from tmu_fem.wave.matrices import Matrices
 from tmu_fem.wave.problem import WaveProblem, check_problem
@@ -153,7 +154,8 @@ class _Run:
         basis.truncate(modes.omega.size)
         spatial = max(float(reduction.error), reduction.round_off / 100)
         parts = ErrorParts(history.error, spatial, self._data.compression * norm)
-        solution = WaveSolution(self._problem.V, self._matrices.free, basis, modes, history, parts)
+        factors = Factors(self._problem.V, self._matrices.free, basis, modes, history)
+        solution = WaveSolution(factors, parts)
         error = np.hypot(parts.basis, parts.sources) if fixed else solution.error
         at_rest = max(error, norm) <= 1e8 * self._data.noise  # a norm is the root of a rounded sum
         if error > tol * norm and not at_rest:

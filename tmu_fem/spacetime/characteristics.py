@@ -1,0 +1,137 @@
+"""The exact propagator on an interval with constant speed.
+
+The quantity u_t − d c u_x travels in the direction d = ±1, and gathers f on its way. A fixed end
+reflects it with the sign −1, and a free end with +1. So follow it back, leg by leg, to t = 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tmu_fem.checks import Array
+from tmu_fem.spacetime.domain import Cylinder, constant_speed
+from tmu_fem.spacetime.line_data import LineData, NotOnCharacteristics
+from tmu_fem.volterra import legendre
+from tmu_fem.volterra.panels import Panels, locate
+from tmu_fem.wave.problem import WaveProblem
+
+MAX_REFLECTIONS = 10_000
+_CHUNK = 2**12
+
+
+class Characteristics:
+    """Duhamel's formula for the PDE itself: V only supplies the interval and its conditions.
+
+    A point costs in proportion to its reflections, and to the panels of the sources that it meets.
+    """
+
+    def __init__(self, problem: WaveProblem) -> None:
+        cylinder = Cylinder(problem)
+        if cylinder.dim != 1 or constant_speed(problem.c) is None:
+            raise NotOnCharacteristics("characteristics need an interval and a constant c")
+        if cylinder.speed * problem.T > MAX_REFLECTIONS * cylinder.area:
+            raise NotOnCharacteristics(f"T is past the limit of {MAX_REFLECTIONS:,} reflections")
+        self._data = LineData(cylinder)
+        self._products = [_Product(*pair) for pair in self._data.products]
+
+    def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
+        """Return u_t (n,) and ∇u (n, 1) at points x (n, 1) and times t (n,)."""
+        waves = np.empty((2, t.size))
+        for start in range(0, t.size, _CHUNK):
+            i = slice(start, start + _CHUNK)
+            waves[:, i] = [self._wave(x[i, 0], t[i], direction) for direction in (1, -1)]
+        return (waves[0] + waves[1]) / 2, (waves[1] - waves[0])[:, None] / (2 * self._data.c)
+
+    def _wave(self, x: Array, t: Array, direction: int) -> Array:
+        """Return u_t − direction × c u_x."""
+        data, total, index, sign = self._data, np.zeros(t.size), np.arange(t.size), 1.0
+        while index.size:
+            end, speed = data.ends[direction < 0], direction * data.c
+            left = np.minimum(t - (x - end.x) / speed, t)  # when it left that end
+            leg = _Leg(x - speed * t, speed, np.maximum(left, 0.0), t)
+            gain, first = self._gathered(leg), left <= 0
+            foot = leg.foot[first]
+            gain[first] += data.velocity(foot) - speed * data.slope(foot)
+            t = left[~first]
+            gain[~first] += sum(signal(t) for signal in end.signals)
+            total[index] += sign * gain
+            index, x = index[~first], np.full(t.size, end.x)
+            sign, direction = sign * end.sign, -direction
+        return total
+
+    def _gathered(self, leg: "_Leg") -> Array:
+        gain = sum((product.along(leg) for product in self._products), np.zeros(leg.stop.size))
+        for shape, time, weight in self._data.kicks:
+            hit = (leg.start <= time) & (time < leg.stop)
+            gain[hit] += weight * shape(leg.foot[hit] + leg.speed * time)
+        for position, signal in self._data.points:
+            passes = (position - leg.foot) / leg.speed
+            hit = (leg.start <= passes) & (passes < leg.stop)
+            gain[hit] += signal(passes[hit])
+        return gain
+
+
+class _Leg(NamedTuple):
+    """The paths x = foot + speed × t, for start < t < stop."""
+
+    foot: Array
+    speed: float
+    start: Array
+    stop: Array
+
+
+class _Product:
+    """The load Σₖ shapes[k](x) signals[k](t)."""
+
+    def __init__(self, shapes: list[Panels], signals: list[Panels]) -> None:
+        self._x, self._t = shapes[0].edges, signals[0].edges
+        self._terms = [(_powers(a), _powers(b)) for a, b in zip(shapes, signals, strict=True)]
+        self._alive = [
+            np.any([part.series.any(axis=0) for part in parts], axis=0)
+            for parts in (shapes, signals)
+        ]
+        # Beyond degree 23 the product of two resolved series is below round-off.
+        exact = max(len(a) + len(b) for a, b in self._terms) // 2
+        self._rule = legendre.gauss(min(exact, 12))
+
+    def along(self, leg: _Leg) -> Array:
+        """Integrate in time, piece by piece: each lies in one panel of x and in one of t."""
+        total, index = np.zeros(leg.stop.size), np.arange(leg.stop.size)
+        foot, speed, now, stop = leg
+        i, j, step = locate(self._x, foot + speed * now), locate(self._t, now), int(np.sign(speed))
+        ahead = np.array([-np.inf, *self._x[1:-1], np.inf])[int(step > 0) :]
+        later = np.append(self._t[1:-1], np.inf)
+        while index.size:
+            leaves_x, leaves_t = (ahead[i] - foot) / speed, later[j]
+            then = np.maximum(np.minimum(np.minimum(leaves_x, leaves_t), stop), now)
+            k = np.flatnonzero(self._alive[0][i] & self._alive[1][j] & (then > now))
+            length = (then - now)[k]
+            u = _local(self._x, i[k], (foot + speed * now)[k], speed * length, self._rule)
+            v = _local(self._t, j[k], now[k], length, self._rule)
+            values = sum(_horner(a, i[k], u) * _horner(b, j[k], v) for a, b in self._terms)
+            total[index[k]] += length * (self._rule.weights @ values)
+            i, j = i + step * (leaves_x <= then), j + (leaves_t <= then)
+            index, foot, now, stop, i, j = (z[then < stop] for z in (index, foot, then, stop, i, j))
+        return total
+
+
+def _local(edges: Array, panel: Array, start: Array, length: Array, rule: legendre.Rule) -> Array:
+    """Return the Gauss points of pieces, in their panels' coordinates."""
+    width = edges[panel + 1] - edges[panel]
+    return (2 * (start - edges[panel]) + length) / width - 1 + np.outer(rule.points, length / width)
+
+
+def _powers(panels: Panels) -> Array:
+    """Return the coefficients of powers, which are the quickest to sum."""
+    size = len(panels.series)
+    columns = [legendre.padded(np.polynomial.legendre.leg2poly(row), size) for row in np.eye(size)]
+    return np.transpose(columns) @ panels.series
+
+
+def _horner(powers: Array, panel: Array, x: Array) -> Array:
+    coefficients = powers.take(panel, axis=1)
+    total = np.zeros_like(x) + coefficients[-1]
+    for row in coefficients[-2::-1]:
+        total *= x
+        total += row
+    return total

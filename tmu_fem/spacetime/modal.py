@@ -1,0 +1,74 @@
+"""The propagator for any Ω and any c: the modes of `solve_wave`."""
+
+import functools
+
+import numpy as np
+
+from tmu_fem.checks import Array
+from tmu_fem.spacetime.domain import Cylinder
+from tmu_fem.volterra import legendre
+from tmu_fem.volterra.panels import locate
+from tmu_fem.wave import fields
+from tmu_fem.wave.points import Locator
+from tmu_fem.wave.problem import WaveProblem
+from tmu_fem.wave.solve import solve_wave
+
+_CACHE_BYTES = 2**29
+
+
+class ModalPropagator:
+    """Duhamel's formula in the problem's space V, which therefore caps the accuracy.
+
+    Making one runs `solve_wave` with the tolerance `tol`, and keeps the result as `solution`.
+    """
+
+    def __init__(self, problem: WaveProblem, *, tol: float | None = None) -> None:
+        Cylinder(problem)
+        self.solution = solve_wave(problem, tol=tol)
+        self._factors = factors = self.solution._factors
+        self._locator = Locator(problem.V.mesh)
+        self._lifts = self._with_ghosts(factors.modes.lifts.vectors)
+        size = 8 * len(factors.history.series) * problem.V.dofmap.index_map.size_global
+        self._series = functools.lru_cache(_CACHE_BYTES // size + 1)(self._series_on)
+
+    def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
+        """Return u_t (n,) and ∇u (n, dim) at this rank's points x (n, dim) and times t (n,)."""
+        V, history = self._factors.V, self._factors.history
+        comm, nodes, size = V.mesh.comm, history.nodes, len(history.series)
+        located, own = self._locator.any_rank(x, "a point of the space-time mesh")
+        t = np.concatenate(comm.allgather(t))
+        cells = locate(nodes, t)
+        needed = np.flatnonzero(np.bincount(cells))
+        t, cells = t[located.index], cells[located.index]
+
+        dofs = V.dofmap.list[located.cells]
+        signals = self._factors.modes.lifts.at(t)
+        state = np.einsum("snl,ndl->snd", signals, self._lifts[dofs])  # u and u_t at the dofs
+        order = np.argsort(cells, kind="stable")
+        starts = np.searchsorted(cells[order], np.arange(nodes.size))
+        for k in needed.tolist():
+            i, width = order[starts[k] : starts[k + 1]], nodes[k + 1] - nodes[k]
+            values = legendre.basis(2 * (t[i] - nodes[k]) / width - 1, size)
+            slopes = legendre.differentiation(size).T @ values * (2 / width)
+            series = self._series(k).take(dofs[i], axis=0)
+            state[:, i] += [np.einsum("ndp,pn->nd", series, rows) for rows in (values, slopes)]
+
+        result = np.zeros((t.size, 1 + x.shape[1]))
+        if t.size:
+            table = V.element.basix_element.tabulate(1, located.reference)[..., 0]
+            result[:, 0] = np.einsum("nd,nd->n", table[0], state[1])
+            gradient = np.einsum("knd,nd->nk", table[1:], state[0])
+            result[:, 1:] = np.einsum("nk,nkg->ng", gradient, located.inverse)
+        result = located.spread(comm, result)[own]
+        return result[:, 0], result[:, 1:]
+
+    def _series_on(self, cell: int) -> Array:
+        """Return the modes' part of u on one time cell, with shape (local dofs, degree + 1)."""
+        factors = self._factors
+        coordinates = factors.modes.in_basis(factors.history.series[:, cell])
+        vectors = np.zeros((len(coordinates), factors.free.size))
+        vectors[:, factors.free] = factors.basis.combine(coordinates)
+        return self._with_ghosts(vectors)
+
+    def _with_ghosts(self, vectors: Array) -> Array:
+        return np.column_stack([fields.function(self._factors.V, row).x.array for row in vectors])

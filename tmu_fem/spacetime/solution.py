@@ -1,0 +1,101 @@
+"""The result of `solve_spacetime`."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from tmu_fem import parallel
+from tmu_fem.checks import Array
+from tmu_fem.wave.output import write_series
+from tmu_fem.wave.points import Locator, as_points, as_times
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PIXELS = 400
+
+
+class Step(NamedTuple):
+    """One solve of the refinement loop."""
+
+    unknowns: int
+    error: float
+    norm: float
+    iterations: int  # of the linear solver
+
+
+class SpacetimeSolution:
+    """The discrete solution on the last mesh. All methods are collective.
+
+    Attributes:
+        function: u_h, a `dolfinx.fem.Function` on the space-time mesh.
+        error: its distance from the propagator's solution, in the space-time energy norm. With
+            characteristics that is the true error; with modes, the error of V is not in it.
+        cell_errors: the same on each cell, as a piecewise constant function.
+        norm: u_h in the same norm.
+        history: `unknowns`, `error`, `norm` and `iterations` of each solve.
+        converged: False if a tolerance was missed.
+    """
+
+    def __init__(
+        self, u: fem.Function, errors: fem.Function, history: list[Step], converged: bool, T: float
+    ) -> None:
+        self.function, self.cell_errors = u, errors
+        self.history, self.converged = history, converged
+        self.error, self.norm = history[-1].error, history[-1].norm
+        self._mesh, self._T = u.function_space.mesh, T
+
+    def __repr__(self) -> str:
+        return (
+            f"SpacetimeSolution(unknowns={self.history[-1].unknowns}, error={self.error:.2e}, "
+            f"norm={self.norm:.2e})"
+        )
+
+    def at(self, points: ArrayLike, times: ArrayLike) -> Array:
+        """Return u_h at points (n, dim) of Ω, with shape (points, times), on every rank."""
+        x = as_points(self._mesh, points, self._mesh.geometry.dim - 1, "points")
+        t = as_times(self._mesh, times, self._T)
+        pairs = np.column_stack([np.repeat(x, t.size, axis=0), np.tile(t.ravel(), len(x))])
+        located = self._locator(pairs, "a receiver and its time")
+        values = located.spread(self._mesh.comm, located.evaluate(self.function))
+        return values.reshape(len(x), *t.shape)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write u_h on its mesh for ParaView, as `.pvd`, `.xdmf` or `.bp`; time is an axis."""
+        write_series(path, [(0.0, [self.function])])
+
+    def plot(self, axes: "Axes | None" = None, *, mesh: bool = True) -> "Axes":
+        """Draw a 1+1 solution, and its mesh, on Matplotlib axes. Return them."""
+        import matplotlib.pyplot as plt  # slow to import, and most runs draw nothing
+        from matplotlib.collections import LineCollection
+
+        geometry, topology = self._mesh.geometry, self._mesh.topology
+        if topology.dim != 2:
+            raise ValueError("plot draws 1+1 solutions; write a 2+1 solution for ParaView")
+        cells = geometry.dofmaps[0][: topology.index_map(2).size_local]
+        edges = geometry.x[cells[:, basix.topology(self._mesh.basix_cell())[1]], :2]
+        edges = parallel.gather(self._mesh.comm, edges.reshape(-1, 2, 2))
+        a, b = edges[..., 0].min(), edges[..., 0].max()
+        centres = (np.arange(_PIXELS) + 0.5) / _PIXELS
+        values = self.at(a + (b - a) * centres, self._T * centres)
+
+        axes = axes or plt.subplots(layout="constrained")[1]
+        top, extent = np.abs(values).max() or 1.0, (a, b, 0.0, self._T)
+        image = axes.imshow(
+            values.T, "coolwarm", aspect="auto", vmin=-top, vmax=top, origin="lower", extent=extent
+        )
+        if mesh:
+            width = min(0.5, 30 / np.sqrt(len(edges)))
+            axes.add_collection(LineCollection(list(edges), lw=width, color="0.1", rasterized=True))
+        axes.set(xlabel="$x$", ylabel="$t$", xlim=(a, b), ylim=(0, self._T))
+        axes.figure.colorbar(image, ax=axes, label="$u_h$")
+        return axes
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self._mesh)

@@ -1,0 +1,146 @@
+"""The entry point for unstructured space-time meshes."""
+
+import math
+from contextlib import ExitStack
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from dolfinx.mesh import Mesh
+
+from tmu_fem import checks, parallel
+from tmu_fem.linear_solver import LinearSolver, Options, cholesky
+from tmu_fem.progress import Progress
+from tmu_fem.spacetime import meshes
+from tmu_fem.spacetime.domain import Cylinder
+from tmu_fem.spacetime.errors import cell_errors
+from tmu_fem.spacetime.forms import Forms, Propagator, choose_propagator
+from tmu_fem.spacetime.modal import ModalPropagator
+from tmu_fem.spacetime.solution import SpacetimeSolution, Step
+from tmu_fem.wave import fields
+from tmu_fem.wave.problem import WaveProblem
+
+MAX_DEGREE = 10
+_SHARE = 0.7  # of the squared error that a refinement marks
+_FACTORED = 30_000  # unknowns in 2+1 up to which a factorisation beats multigrid
+
+
+def solve_spacetime(
+    problem: WaveProblem,
+    *,
+    mesh: Mesh | None = None,
+    degree: int = 1,
+    tol: float | None = None,
+    petsc_options: Options | None = None,
+    propagator: Propagator | None = None,
+    max_unknowns: int = 500_000,
+    progress: bool | None = None,
+) -> SpacetimeSolution:
+    """Solve the forms of `spacetime_forms`, refining in space and time at once. Collective.
+
+    Args:
+        problem: a scalar wave problem in one or two space dimensions.
+        mesh: a mesh of Ω × (0, T), with time last. By default one is made from V's mesh.
+        degree: of the Lagrange elements, from 1 to 10.
+        tol: refine until error <= tol × norm. A miss gives an `AccuracyWarning`, and a solution
+            whose `converged` is False.
+        petsc_options: by default a Cholesky factorisation, or CG with GAMG for large 2+1 meshes.
+        propagator: as for `spacetime_forms`.
+        max_unknowns: where refinement stops.
+        progress: show a status line. By default, for long solves on a terminal.
+    """
+    cylinder = Cylinder(problem)
+    with parallel.together(cylinder.comm):
+        degree = checks.count("degree", degree, MAX_DEGREE)
+        max_unknowns = checks.count("max_unknowns", max_unknowns, 2**31 - 1)
+        tol = None if tol is None else checks.positive("tol", tol)
+        if not isinstance(mesh, Mesh | None):
+            raise ValueError(f"mesh must be a dolfinx.mesh.Mesh, got {type(mesh).__name__}")
+    parallel.require_same(cylinder.comm, degree=degree, tol=tol or 0, max_unknowns=max_unknowns)
+    mesh = mesh or meshes.starting_mesh(cylinder, degree, tol is not None, max_unknowns)
+    W = fem.functionspace(mesh, ("Lagrange", degree))
+    cylinder.check_space(W)
+    if tol is not None:
+        meshes.check_refinable(mesh)
+    propagator = choose_propagator(problem, propagator, tol and max(tol / 10, 1e-11))
+    modal = propagator.solution if isinstance(propagator, ModalPropagator) else None
+
+    history: list[Step] = []
+    obstacle = None
+    with Progress(cylinder.comm, progress) as status:
+        while True:
+            before = f", from {_reached(history[-1])}" if history else ""
+            status(f"solving for {W.dofmap.index_map.size_global:,} unknowns{before}")
+            u, errors, step = _step(Forms(cylinder, W, propagator, None), W, tol, petsc_options)
+            history.append(step._replace(error=math.hypot(step.error, modal.error if modal else 0)))
+            if tol is None or history[-1].error <= tol * step.norm:
+                break
+            if step.error <= (noise := _round_off(u, cylinder)):
+                obstacle = "double precision" if step.norm > noise else None  # or it is at rest
+                break
+            if step.error < history[-1].error / 2:
+                obstacle = "the error of the modal propagator"
+                break
+            # A marked cell loses about a quarter of its squared error: mark little more than that.
+            share = min(_SHARE, 0.1 + 4 * (1 - (tol * step.norm / history[-1].error) ** 2))
+            mesh = meshes.refined(errors, share, cylinder.speed)
+            W = fem.functionspace(mesh, ("Lagrange", degree))
+            if W.dofmap.index_map.size_global > max_unknowns:
+                obstacle = f"the limit of {max_unknowns:,} unknowns"
+                break
+
+    if obstacle:
+        checks.warn(
+            f"the tolerance {tol:.1e} was not met, because of {obstacle}: "
+            f"reached {_reached(history[-1])}"
+        )
+    converged = obstacle is None and (modal is None or modal.converged)
+    return SpacetimeSolution(u, errors, history, converged, problem.T)
+
+
+def _reached(step: Step) -> str:
+    relative = step.error / max(step.norm, 1e-300)
+    return f"a relative error of {relative:.2e} with {step.unknowns:,} unknowns"
+
+
+def _step(
+    forms: Forms, W: fem.FunctionSpace, tol: float | None, options: Options | None
+) -> tuple[fem.Function, fem.Function, Step]:
+    """Solve on one mesh. Return the solution, its errors, and their summary."""
+    u, iterations = _solve(forms, W, options)
+    errors, norm = cell_errors(forms, u, careful=tol is None), forms.norm(u)
+    if tol is not None and la.norm(errors.x) <= 1.2 * tol * norm:
+        errors = cell_errors(forms, u, careful=True)
+    if not math.isfinite((error := la.norm(errors.x)) + norm):
+        raise ValueError("the energy overflows double precision; rescale the problem")
+    return u, errors, Step(W.dofmap.index_map.size_global, float(error), norm, iterations)
+
+
+def _solve(forms: Forms, W: fem.FunctionSpace, options: Options | None) -> tuple[fem.Function, int]:
+    """Return the solution, and the solver's number of iterations."""
+    a, L, u = fem.form(forms.a), fem.form(forms.L), fem.Function(W, name="displacement")
+    b = fem.assemble_vector(L)
+    fem.apply_lifting(b.array, [a], [forms.bcs])
+    b.scatter_reverse(la.InsertMode.add)
+    fields.require_finite(W.mesh, b.array, "c or the load")
+    forms.bcs[0].set(b.array, alpha=0.0)  # so that the solver's tolerance is of the equations alone
+    direct = W.mesh.topology.dim == 2 or W.dofmap.index_map.size_global <= _FACTORED
+    defaults = cholesky(W.mesh.comm.size, None) if direct else {"pc_type": "gamg"}
+    with ExitStack() as cleanup:
+        matrix = petsc.assemble_matrix(a, bcs=forms.bcs)
+        cleanup.callback(matrix.destroy)
+        matrix.assemble()
+        solver = cleanup.enter_context(LinearSolver(matrix, defaults, options))
+        solver.require_exact()
+        solver.solve(b.petsc_vec, u.x.petsc_vec)
+        forms.bcs[0].set(u.x.array)
+        u.x.scatter_forward()
+        return u, solver.ksp.getIterationNumber()
+
+
+def _round_off(u: fem.Function, cylinder: Cylinder) -> float:
+    """Return the energy norm that rounding u's values, and solving for them, may leave."""
+    T, count = cylinder.problem.T, u.function_space.dofmap.index_map.size_global
+    rate = max(1 / T, cylinder.speed / cylinder.area ** (1 / cylinder.dim))
+    size = la.norm(u.x, la.Norm.linf) * rate * np.sqrt(cylinder.area * T)
+    return float(size * (1e-12 + 1e-15 * count ** (2 / (cylinder.dim + 1))))
