@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tmu_fem.checks import Array
 
@@ -64,7 +65,7 @@ def gather(comm: MPI.Intracomm, local: Array, axis: int = 0) -> Array:
     return local if comm.size == 1 else np.concatenate(comm.allgather(local), axis=axis)
 
 
-def total(comm: MPI.Intracomm, local: Array) -> Array:
+def total(comm: MPI.Intracomm, local: ArrayLike) -> Array:
     """Add the ranks' arrays, on every rank."""
     result = np.array(local, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)

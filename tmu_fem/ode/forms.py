@@ -40,7 +40,8 @@ def linear_form(
     duhamel = oscillator(f, mu, u0, v0, SharedSampler(layout.nodes[0], layout.nodes[-1], comm))
     load = MomentForm(V, duhamel.omega[0])
     own = own_moments(duhamel, layout.nodes, load.degree, comm).series[..., 0]
-    load.set(layout.oriented(parallel.gather(comm, own, axis=1)[:, layout.position]))
+    series = layout.oriented(parallel.gather(comm, own, axis=1)[:, layout.position])
+    load.set(series.real, series.imag)
     return load.form
 
 
@@ -80,12 +81,11 @@ class MomentForm:
         w = ufl.TestFunction(V)
         self.form = (self._C * w.dx(0) + fem.Constant(V.mesh, omega) * self._S * w) * ufl.dx
 
-    def set(self, series: Array) -> None:
-        """Set C + iS from its Legendre series (n, the first local cells)."""
-        dofs = self._C.function_space.dofmap.list[: series.shape[1]]
-        scale = 1 / np.sqrt(2 * np.arange(len(series)) + 1)  # Basix's basis is orthonormal
-        self._C.x.array[dofs] = series.real.T * scale
-        self._S.x.array[dofs] = series.imag.T * scale
+    def set(self, C: Array, S: Array) -> None:
+        """Set C and S from their Legendre series (n, the first local cells)."""
+        dofs = self._C.function_space.dofmap.list[: C.shape[1]]
+        scale = 1 / np.sqrt(2 * np.arange(len(C)) + 1)  # Basix's basis is orthonormal
+        self._C.x.array[dofs], self._S.x.array[dofs] = C.T * scale, S.T * scale
 
 
 def _check_space(V: Any) -> None:

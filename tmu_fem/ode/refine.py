@@ -1,6 +1,6 @@
 """Refine a time mesh until its error meets a tolerance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from tmu_fem.checks import EPS, Array
 from tmu_fem.volterra import legendre
+from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.moments import Moments
 from tmu_fem.volterra.panels import between, locate, merge, subdivide
 
@@ -25,21 +26,18 @@ class Refinement:
     tol: float
     degree: int
     max_cells: int
+    forcings: Sequence[Forcing]
     obstacle: str = "double precision"
 
-    def with_breaks(self, nodes: Array, breaks: Array) -> Array:
-        """Add nodes where the load jumps or is singular, unless that makes a sliver."""
-        breaks = between(breaks, nodes[0], nodes[-1])
-        if nodes.size - 1 + breaks.size > self.max_cells:
-            return nodes
-        cell, room = locate(nodes, breaks), _smallest_width(breaks, nodes)
-        previous = np.maximum(nodes[cell], np.append(-np.inf, breaks)[:-1])
-        clear = (breaks - previous > room) & (nodes[cell + 1] - breaks > room)
-        return merge([nodes, breaks[clear]])
+    def run(self, nodes: Array, lower_bound: Estimate, true_error: Estimate) -> None:
+        """Refine by a cheap bound, then by the true error. Its last call is for the result."""
+        nodes = self._with_nodes(nodes, merge([np.empty(0), *(f.breaks for f in self.forcings)]))
+        self._refined(self._refined(nodes, lower_bound, 0.85), true_error, 1.0)
 
-    def run(self, nodes: Array, estimate: Estimate, margin: float = 1.0) -> Array:
-        """Refine until `margin` × tol is met or out of reach. The result was estimated last."""
-        before = np.inf
+    def _refined(self, nodes: Array, estimate: Estimate, margin: float) -> Array:
+        """Refine until `margin` × tol is met or out of reach."""
+        samples = merge([np.empty(0), *(forcing.samples for forcing in self.forcings)])
+        before, cells = np.inf, 0.5
         while True:
             errors, norm = estimate(nodes)
             error = np.sqrt(errors.sum())
@@ -48,10 +46,33 @@ class Refinement:
             size = max(norm, error)
             if error <= _ROUND_OFF * size or (error < 1e-11 * size and error > 0.9 * before):
                 return nodes
-            parts = self._parts(nodes, errors, max(margin * self.tol, _ROUND_OFF) * size)
+            target = max(margin * self.tol, _ROUND_OFF) * size
+            parts = self._parts(nodes, errors, target)
             if parts.max() == 1:
                 return nodes
-            nodes, before = subdivide(nodes, parts), error
+
+            # If the rate so far leads to a cell for every other sample of a record, take the
+            # samples for nodes: between them the solution is smooth.
+            rate = np.log(before / error) / np.log(errors.size / cells)
+            reach = rate * np.log(max(samples.size / 2, 1) / errors.size)
+            before, cells = error, errors.size
+            if (
+                samples.size
+                and error < 0.1 * size
+                and np.isfinite(rate)
+                and reach < np.log(error / target)
+            ):
+                nodes = self._with_nodes(nodes, samples[parts[locate(nodes, samples)] > 1])
+            if nodes.size - 1 == cells:
+                nodes = subdivide(nodes, parts)
+
+    def _with_nodes(self, nodes: Array, times: Array) -> Array:
+        """Add nodes, unless that makes a sliver or passes the limit."""
+        times = between(times, nodes[0], nodes[-1])
+        cell, room = locate(nodes, times), _smallest_width(times, nodes)
+        previous = np.maximum(nodes[cell], np.append(-np.inf, times)[:-1])
+        times = times[(times - previous > room) & (nodes[cell + 1] - times > room)]
+        return nodes if nodes.size - 1 + times.size > self.max_cells else merge([nodes, times])
 
     def _parts(self, nodes: Array, errors: Array, target: float) -> Array:
         """Return into how many parts to split each cell, so as to need the fewest in all.
@@ -87,6 +108,12 @@ class Refinement:
             spare = max(self.max_cells - parts.size, 0)
             parts = 1 + np.diff(added * spare // max(added[-1], 1), prepend=0)
         return parts
+
+
+def first_cells(forcings: Sequence[Forcing]) -> int:
+    """Return the cells to start from. A pass costs as much as the load has panels: skip some."""
+    panels = sum(edges.size for forcing in forcings for edges in forcing.edges())
+    return max(FIRST_CELLS, 2 ** (panels.bit_length() - 7))
 
 
 def local_errors(moments: Moments, nodes: Array) -> Array:

@@ -13,7 +13,7 @@ from tmu_fem.linear_solver import Options
 from tmu_fem.ode.distributed import SharedSampler, own_moments, own_nodes
 from tmu_fem.ode.forms import oscillator
 from tmu_fem.ode.nodes import MAX_CELLS, MAX_DEGREE, cell_limit, time_nodes
-from tmu_fem.ode.refine import FIRST_CELLS, Refinement, local_errors, squared_norm
+from tmu_fem.ode.refine import Refinement, first_cells, local_errors, squared_norm
 from tmu_fem.ode.solution import OdeSolution
 from tmu_fem.ode.system import solve_on
 
@@ -60,10 +60,10 @@ def solve_ode(
         degree = checks.count("degree", degree, MAX_DEGREE)
         max_cells = min(checks.count("max_cells", max_cells, MAX_CELLS), cell_limit(degree))
         tol = None if tol is None else checks.positive("tol", tol)
-        if cells is None and nodes is None:
+        if open_mesh := cells is None and nodes is None:
             if tol is None:
                 raise ValueError("give the number of cells, the nodes, or a tolerance tol")
-            cells = min(FIRST_CELLS, max_cells)
+            cells = 1
         mesh = time_nodes(None if nodes is not None and t0 == 0 else t0, T, cells, nodes, degree)
     parallel.require_same(comm, nodes=mesh, degree=degree, tol=tol or 0, max_cells=max_cells)
     duhamel = oscillator(f, mu, u0, v0, SharedSampler(mesh[0], mesh[-1], comm))
@@ -83,9 +83,10 @@ def solve_ode(
         if tol is None:
             true_error(mesh)
             return solutions[0]
-        refinement = Refinement(tol, degree, max_cells)
-        mesh = refinement.with_breaks(mesh, duhamel.forcings[0].breaks)
-        refinement.run(refinement.run(mesh, lower_bound, margin=0.9), true_error)
+        if open_mesh:
+            mesh = time_nodes(t0, T, min(first_cells(duhamel.forcings), max_cells), None, degree)
+        refinement = Refinement(tol, degree, max_cells, duhamel.forcings)
+        refinement.run(mesh, lower_bound, true_error)
 
     solution = solutions[0]
     if solution.error > tol * solution.norm:

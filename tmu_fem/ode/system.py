@@ -3,7 +3,12 @@
 The matrix has a condition number of 1/h², so one solve loses up to half the digits. The
 residual in the form (C − u_h')w' + ω(S − ωu_h)w does not, so we iterate on it: conjugate
 gradients, with the PETSc solve as the preconditioner. Two steps are the rule.
+
+A function travels as the Legendre series of u' and of u on each cell, in one array of shape
+(2, degree + 1, cells). Unlike nodal values, that is exact on the smallest cell.
 """
+
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -34,28 +39,26 @@ def solve_on(
     options: Options | None,
 ) -> OdeSolution:
     """Return the H¹_μ projection of the exact solution onto the given mesh."""
-    omega, own = float(duhamel.omega[0]), own_nodes(nodes, comm)
-    moments = own_moments(duhamel, nodes, degree, comm)
-    system = _System(nodes, omega, degree, comm)
+    series, rest = own_moments(duhamel, nodes, degree, comm)
+    defect = np.array([series[..., 0].real, series[..., 0].imag])
+    del series
+    system = _System(nodes, float(duhamel.omega[0]), degree, comm)
+    u = system.solve(defect, u0, options)
 
-    # A function travels as its Legendre series u' + iu, exact on the smallest cell.
-    u = np.zeros((degree + 1, own.size - 1), complex)
-    u[0] = 1j * u0
-    system.iterate(u, np.ascontiguousarray(moments.series[..., 0]), options)
-
-    z = system.weighted(u)
-    errors = parallel.gather(comm, moments.distance(own, z[..., None])[:, 0])
-    norm = np.sqrt(system.inner(z, z))
-    u = parallel.gather(comm, u, axis=1)
-    values, slopes = Panels(nodes, u.imag.copy()), Panels(nodes, u.real[:-1].copy())
-    system.function.x.array[:] += u0
-    return OdeSolution(system.function, values, slopes, np.sqrt(errors), float(norm))
+    errors = parallel.gather(comm, rest[:, 0] + system.squares(defect))
+    norm = float(np.sqrt(system.inner(u, u, system.factors**2)))
+    slopes, values = parallel.gather(comm, u, axis=2)
+    return OdeSolution(
+        system.function, Panels(nodes, values), Panels(nodes, slopes[:-1]), np.sqrt(errors), norm
+    )
 
 
 class _System:
     def __init__(self, nodes: Array, omega: float, degree: int, comm: MPI.Intracomm) -> None:
         self._nodes, self._omega, self._comm = nodes, omega, comm
         self._widths = np.diff(own_nodes(nodes, comm))
+        self._means = 1 / (2 * np.arange(degree + 1) + 1)
+        self.factors = np.array([1.0, omega])  # from (u', u) to (u', ωu)
         V = fem.functionspace(create_time_mesh(nodes, comm), ("Lagrange", degree))
         self.function = fem.Function(V, name="u")
         self._dofs = V.dofmap.list[: self._widths.size]
@@ -66,58 +69,64 @@ class _System:
         points = (legendre.gauss(degree + 1).points[:, None] + 1) / 2
         self._to_series = legendre.fit(V.element.basix_element.tabulate(0, points)[0, :, :, 0])
 
-    def weighted(self, u: Array) -> Array:
-        """Turn u' + iu into u' + iωu."""
-        z = u.copy()
-        z.imag *= self._omega
-        return z
+    def inner(self, y: Array, z: Array, factors: Array) -> float:
+        """Return the L² products of the two parts of y and z, added with the given factors."""
+        products = np.einsum("ink,ink,k->in", y, z, self._widths)
+        return float(self._comm.allreduce(factors @ products @ self._means))
 
-    def inner(self, y: Array, z: Array) -> float:
-        """Return the H¹_μ product of two functions given as u' + iωu."""
-        products = np.einsum("nk,nk->nk", y.view(float), z.view(float))
-        means = 1 / (2 * np.arange(len(y)) + 1) @ products
-        return self._comm.allreduce(float((means[::2] + means[1::2]) @ self._widths))
+    def squares(self, z: Array) -> Array:
+        """Return ∫ |z|² on each cell."""
+        return np.einsum("ink,ink,n->k", z, z, self._means) * self._widths
 
-    def iterate(self, u: Array, target: Array, options: Options | None) -> None:
-        """Move `u` and `function` to where u' + iωu is closest to `target`."""
-        V = self.function.function_space
-        b, x = fem.Function(V).x, fem.Function(V).x
-        defect = target - self.weighted(u)
-        size = np.sqrt(max(self.inner(target, target), self.inner(defect, defect)))
+    def solve(self, defect: Array, u0: float, options: Options | None) -> Array:
+        """Return the u for which (u', ωu) is closest to `defect`, and subtract that from it."""
+        u = np.zeros(defect.shape)
+        u[1, 0] = self.function.x.array[:] = u0
+        defect[1, 0] -= self._omega * u0
+        size = np.sqrt(self.inner(defect, defect, np.ones(2)) + self.inner(u, u, self.factors**2))
         if not np.isfinite(size):
             raise ValueError("the solution overflows double precision; rescale the problem")
         matrix = self._matrix()
         try:
             with LinearSolver(matrix, cholesky(self._comm.size, "natural"), options) as solver:
-                last, before = None, 0.0
-                for _ in range(_MAX_STEPS):
-                    self._load.set(defect)
-                    b.array[:] = 0.0
-                    fem.assemble_vector(b.array, self._residual)
-                    b.scatter_reverse(la.InsertMode.add)
-                    b.array[self._fixed] = 0.0
-                    solver.solve(b.petsc_vec, x.petsc_vec)
-                    x.array[self._fixed] = 0.0
-                    x.scatter_forward()
-
-                    nodal, step = x.array.copy(), self._series(x.array)
-                    if last is not None:
-                        beta = self.inner(self.weighted(step), self.weighted(last[1])) / last[2]
-                        nodal -= beta * last[0]
-                        step = self._series(nodal)  # anew: a difference of series leaves the space
-                    z = self.weighted(step)
-                    square = self.inner(z, z)
-                    alpha = self.inner(defect, z) / square if square > 1e-290 else 1.0
-                    self.function.x.array[:] += alpha * nodal
-                    u += alpha * step
-                    defect -= alpha * z
-
-                    change = abs(alpha) * np.sqrt(square)
-                    if change <= 1e-15 * size or change**2 <= 1e-17 * size * before:
-                        return
-                    last, before = (nodal, step, square), change
+                self._iterate(u, defect, size, solver.solve)
         finally:
             matrix.destroy()
+        return u
+
+    def _iterate(self, u: Array, defect: Array, size: float, solve: Callable[..., None]) -> None:
+        V = self.function.function_space
+        b, x = fem.Function(V).x, fem.Function(V).x
+        own, step = slice(V.dofmap.index_map.size_local), np.empty(u.shape)
+        direction, last, product, before = np.zeros(x.array.size), np.zeros(own.stop), np.inf, 0.0
+        for _ in range(_MAX_STEPS):
+            self._load.set(*defect)
+            b.array[:] = 0.0
+            fem.assemble_vector(b.array, self._residual)
+            b.scatter_reverse(la.InsertMode.add)
+            b.array[self._fixed] = 0.0
+            solve(b.petsc_vec, x.petsc_vec)
+            x.array[self._fixed] = 0.0
+            x.scatter_forward()
+
+            new, old = parallel.total(self._comm, [x.array[own] @ y for y in (b.array[own], last)])
+            direction *= max((new - old) / product, 0.0)  # Polak and Ribière's rule
+            direction += x.array
+            last[:], product = b.array[own], new or np.inf
+
+            self._series(direction, step)
+            square = self.inner(step, step, self.factors**2)
+            alpha = self.inner(defect, step, self.factors) / square if square > 1e-290 else 1.0
+            self.function.x.array[:] += alpha * direction
+            step *= alpha
+            u += step
+            step[1] *= self._omega
+            defect -= step
+
+            change = abs(alpha) * np.sqrt(square)
+            if change <= 1e-15 * size or change**2 <= 1e-17 * size * before:
+                return
+            before = change
         checks.warn(
             f"the linear solve still changed the solution by {change / size:.1e} of its norm after "
             f"{_MAX_STEPS} corrections; sol.error includes what is left"
@@ -138,12 +147,11 @@ class _System:
             diagonal.destroy()
         return matrix
 
-    def _series(self, nodal: Array) -> Array:
-        """Return the series of u' + iu. Differences come first, so that no digit is lost."""
-        values = nodal[self._dofs.T]
-        varying = self._to_series @ (values - values[0])
-        series = np.empty(varying.shape, complex)
-        series.real = legendre.differentiation(len(values)) @ varying * (2 / self._widths)
-        varying[0] += values[0]
-        series.imag = varying
-        return series
+    def _series(self, nodal: Array, series: Array) -> None:
+        """Fill in the series of u' and u. Differences come first, so that no digit is lost."""
+        values = nodal.take(self._dofs.T)
+        values[1:] -= values[0]
+        np.matmul(self._to_series[:, 1:], values[1:], out=series[1])
+        np.matmul(2 * legendre.differentiation(len(values)), series[1], out=series[0])
+        series[0] /= self._widths
+        series[1, 0] += values[0]

@@ -31,6 +31,7 @@ class Forcing:
     impulses: Array = field(default_factory=_no_rows)  # rows (time, weight), sorted
     hidden: Array = field(default_factory=_no_rows)  # see `Sampled`
     breaks: Array = field(default_factory=lambda: np.empty(0))  # where a mesh wants a node
+    samples: Array = field(default_factory=lambda: np.empty(0))  # where a fine mesh does
 
     def edges(self) -> list[Array]:
         """Return sorted arrays of all the times at which the formula changes."""
@@ -70,6 +71,7 @@ class Sampler:
             kicks,
             np.concatenate([_no_rows(), *(part.hidden for part in present)]),
             merge([kicks[:, 0], *(part.breaks for part in present)]),
+            merge([np.empty(0), *(part.samples for part in present)]),
         )
 
     def function(self, g: Any, name: str) -> Sampled:
@@ -88,7 +90,8 @@ class Sampler:
     def _sample(self, f: Any, breaks: Array, name: str, square: bool) -> Sampled:
         t0, T = self.t0, self.T
         if isinstance(f, Samples):
-            return Sampled(self._record(f), between(f.times[[0, -1]], t0, T), _no_rows())
+            ends, samples = between(f.times[[0, -1]], t0, T), between(f.times, t0, T)
+            return Sampled(self._record(f), ends, _no_rows(), samples)
         if not callable(f):
             return Sampled(Panels.constant(f, t0, T), np.empty(0), _no_rows())
         function, implied = self.prepare(f, name)
@@ -135,4 +138,5 @@ def _combine(terms: list[tuple[float, Sampled]]) -> Sampled:
     )
     places, index = np.unique(times, return_inverse=True)
     hidden = np.column_stack([places, np.bincount(index, amplitudes) ** 2])
-    return Sampled(panels, merge(term.breaks for _, term in terms), hidden)
+    breaks = merge(term.breaks for _, term in terms)
+    return Sampled(panels, breaks, hidden, merge(term.samples for _, term in terms))

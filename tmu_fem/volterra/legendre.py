@@ -42,12 +42,12 @@ def fit(values: Array) -> Array:
 
 def evaluate(series: Array, x: Array) -> Array:
     """Sum the series by Clenshaw's recurrence; `series[n]` broadcasts against `x`."""
-    current = series[-1] + np.zeros_like(x)
-    above = np.zeros_like(current)
+    current = np.asarray(series[-1] + np.zeros_like(x))
+    above, step = np.zeros_like(current), np.empty_like(current)
     for n in range(len(series) - 2, -1, -1):
         above *= -(n + 1) / (n + 2)
         above += series[n]
-        step = x * current
+        np.multiply(x, current, out=step)
         step *= (2 * n + 1) / (n + 1)
         above += step
         current, above = above, current

@@ -23,29 +23,28 @@ class Moments(NamedTuple):
         if edges.size == nodes.size:
             return self
         position = np.searchsorted(edges, nodes)
-        counts = np.diff(position)
-        series, rest = self.series[:, position[:-1]], self.rest[position[:-1]]
-        cells = np.flatnonzero(counts > 1)
-        pieces = np.flatnonzero(np.repeat(counts > 1, counts))
-        counts = counts[cells]
+        series, rest = self.series.take(position[:-1], axis=1), self.rest[position[:-1]]
+        cells = np.flatnonzero(np.diff(position) > 1)
+        counts = position[cells + 1] - position[cells]
         first = np.cumsum(counts) - counts
+        pieces = np.repeat(position[cells] - first, counts) + np.arange(counts.sum())
 
-        # The cell's polynomials at the Gauss points of its pieces: (piece, point, polynomial).
+        # The cell's polynomials at the Gauss points of its pieces: (piece, polynomial, point).
         size = len(series)
-        rule = legendre.gauss(size)
-        start, length = (np.repeat(x[cells], counts) for x in (nodes, np.diff(nodes)))
-        width = np.diff(edges)[pieces]
-        x = (2 * (edges[pieces] - start) + width * (rule.points[:, None] + 1)) / length - 1
-        basis = legendre.basis(x, size).T
+        rule, lengths = legendre.gauss(size), nodes[cells + 1] - nodes[cells]
+        start, length = (np.repeat(x, counts)[:, None] for x in (nodes[cells], lengths))
+        left, width = edges[pieces, None], edges[pieces + 1, None] - edges[pieces, None]
+        x = (2 * (left - start) + width * (rule.points + 1)) / length - 1
+        basis = legendre.basis(x, size).transpose(1, 0, 2)
 
-        values = legendre.apply(rule.to_values, self.series[:, pieces]).view(float)
-        weights = (rule.weights[:, None] * width)[..., None]
-        products = basis.transpose(0, 2, 1) @ (values * weights).transpose(1, 0, 2)
-        joined = np.add.reduceat(products, first) / np.diff(nodes)[cells, None, None]
+        values = legendre.apply(rule.to_values, self.series.take(pieces, axis=1)).view(float)
+        values, weights = values.transpose(1, 0, 2), rule.weights * width
+        products = basis @ (values * weights[..., None])
+        joined = np.add.reduceat(products, first) / lengths[:, None, None]
         joined *= (2 * np.arange(size) + 1)[:, None]
-        series[:, cells] = joined.view(complex).transpose(1, 0, 2)
+        series[:, cells] = np.ascontiguousarray(joined).view(complex).transpose(1, 0, 2)
 
-        values -= (basis @ np.repeat(joined, counts, axis=0)).transpose(1, 0, 2)
-        squares = (values**2 * weights).sum(axis=0)
+        values -= basis.mT @ np.repeat(joined, counts, axis=0)
+        squares = np.einsum("kqf,kqf,kq->kf", values, values, weights)
         rest[cells] = np.add.reduceat(squares[:, ::2] + squares[:, 1::2] + self.rest[pieces], first)
         return Moments(series, rest)

@@ -30,7 +30,7 @@ class Panels:
     def evaluate(self, panel: Array, t: Array) -> Array:
         """Evaluate the polynomials of the given panels."""
         a, b = self.edges[panel], self.edges[panel + 1]
-        return legendre.evaluate(self.series[:, panel], 2 * (t - a) / (b - a) - 1)
+        return legendre.evaluate(self.series.take(panel, axis=1), 2 * (t - a) / (b - a) - 1)
 
     def __add__(self, other: "Panels") -> "Panels":
         edges = merge([self.edges, other.edges])
@@ -80,8 +80,8 @@ class Panels:
         own, series = self.edges[first : last + 2], self.series[:, first : last + 1]
         if np.array_equal(own, edges):
             return series
-        panel = locate(own, edges[:-1])
-        width = np.diff(own)[panel]
+        counts = np.diff(np.searchsorted(edges[:-1], own[1:-1]), prepend=0, append=edges.size - 1)
+        start, width = np.repeat(own[:-1], counts), np.repeat(np.diff(own), counts)
         ratio = np.diff(edges) / width
 
         bounds = _restriction_bounds(len(series)) @ np.abs(series)
@@ -89,9 +89,11 @@ class Panels:
         needed = largest * ratio.max() ** np.arange(len(series)) > EPS / 8
         size = int(np.flatnonzero(needed).max(initial=0)) + 1
 
-        points = legendre.gauss(size).points[:, None]
-        x = 2 * (edges[:-1] - own[panel]) / width - 1 + ratio * (points + 1)
-        return legendre.fit(legendre.evaluate(series[:, panel], x))
+        middle = 2 * (edges[:-1] - start) / width - 1 + ratio
+        if ratio.max() < 1e-3 and edges.size > 500 * own.size:
+            return _by_taylor(series, counts, middle, ratio, size)
+        x = middle + ratio * legendre.gauss(size).points[:, None]
+        return legendre.fit(legendre.evaluate(np.repeat(series, counts, axis=1), x))
 
     def restricted(self, a: float, b: float) -> "Panels":
         """Return the part on [a, b]."""
@@ -158,6 +160,18 @@ def subdivide(edges: Array, parts: Array) -> Array:
     interval = np.repeat(np.arange(parts.size), parts)
     rank = np.arange(interval.size) - (np.cumsum(parts) - parts)[interval]
     return np.append(edges[interval] + (np.diff(edges) / parts)[interval] * rank, edges[-1])
+
+
+def _by_taylor(series: Array, counts: Array, middle: Array, ratio: Array, size: int) -> Array:
+    """Restrict panels to `counts` short pieces each, from derivatives at the pieces' middles."""
+    derivatives = [series]
+    for n in range(1, size):
+        derivatives.append(legendre.differentiation(len(series)) @ derivatives[-1] / n)
+    blocks = np.split(legendre.basis(middle, len(series)), np.cumsum(counts)[:-1], axis=1)
+    powers = np.hstack(list(map(np.matmul, np.moveaxis(derivatives, 2, 0), blocks)))
+    for n in range(1, size):
+        powers[n:] *= ratio
+    return legendre.fit(legendre.gauss(size).points[:, None] ** np.arange(size)) @ powers
 
 
 @cache

@@ -17,6 +17,7 @@ class Sampled(NamedTuple):
     panels: Panels
     breaks: Array  # announced and found, strictly inside the interval
     hidden: Array  # rows (time, part of ∫ |z|² that is too close to a singularity for panels)
+    samples: Array = np.empty(0)  # the times of a record
 
 
 def sample(integrand: Integrand, announced: Array) -> Sampled:

@@ -11,7 +11,7 @@ from tmu_fem.checks import Array
 from tmu_fem.ode.refine import Refinement, local_errors
 from tmu_fem.progress import Progress
 from tmu_fem.volterra import legendre
-from tmu_fem.volterra.panels import Panels, locate, merge
+from tmu_fem.volterra.panels import Panels, locate
 from tmu_fem.wave.batch import project_batch
 from tmu_fem.wave.modes import Modes
 
@@ -66,9 +66,7 @@ class History:
             latest.append(cls.on(nodes, degree, modes, comm))
             return latest[0].errors, latest[0].norm
 
-        breaks = merge([np.empty(0), *(forcing.breaks for forcing in modes.duhamel.forcings)])
-        nodes = refinement.run(refinement.with_breaks(nodes, breaks), lower_bound, margin=0.8)
-        refinement.run(nodes, true_error)
+        refinement.run(nodes, lower_bound, true_error)
         return latest[0]
 
     @property

@@ -137,7 +137,9 @@ class _Run:
         norm = max(reduction.norm, 1e-300)
         reached = max(reduction.error, reduction.round_off / 10) / norm
         target = max(_TIME_SHARE * tol, min(reached, 1.0) / 2)
-        refinement = Refinement(target, degree, self._most_cells(degree))
+        refinement = Refinement(
+            target, degree, self._most_cells(degree), reduction.modes.duhamel.forcings
+        )
         history = History.adapted(
             nodes, refinement, reduction.modes, norm, self._matrices.comm, self._progress
         )

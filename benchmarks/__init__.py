@@ -1,0 +1,1 @@
+"""Ratios to peers, measured in one run. `make bench` runs them all."""

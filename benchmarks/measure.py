@@ -1,0 +1,72 @@
+"""Timing, profiles, and the lines of the report."""
+
+import cProfile
+import json
+import pstats
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+
+def timed[T](job: Callable[[], T], seconds: float = 3.0) -> tuple[float, T]:
+    """Return the best time and the result of up to five runs, repeating within `seconds`."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < seconds:
+        start = time.perf_counter()
+        result = job()
+        times.append(MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX))
+    return min(times), result
+
+
+def report(case: str, figures: str, ratio: float, target: str = "", met: bool = True) -> bool:
+    """Print one ratio. Return whether it meets its target."""
+    verdict = f" (target {target}: {'met' if met else 'MISSED'})" if target else ""
+    print(f"{case}\n    {figures}\n    ratio {ratio:.3g}{verdict}", flush=True)
+    return met
+
+
+def profile(job: Callable[[], Any], parts: dict[str, tuple[str, str]]) -> dict[str, float]:
+    """Return the seconds spent in the named (file, function) pairs, and in the rest."""
+    profiler = cProfile.Profile()
+    profiler.runcall(job)
+    stats: Any = pstats.Stats(profiler)
+    seconds = {
+        label: sum(
+            entry[3]
+            for (path, _, name), entry in stats.stats.items()
+            if path.endswith(file) and name == function
+        )
+        for label, (file, function) in parts.items()
+    }
+    return seconds | {"the rest": stats.total_tt - sum(seconds.values())}
+
+
+def show_profile(seconds: dict[str, float]) -> None:
+    print(
+        "    profile:", ", ".join(f"{label} {s:.2f} s" for label, s in seconds.items()), flush=True
+    )
+
+
+def in_new_process(module: str, *arguments: Any, ranks: int = 1) -> dict[str, float]:
+    """Run a module that ends with `answer`, so that its peak memory is its own."""
+    mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
+    launcher = [mpiexec, "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-m", module, *map(str, arguments)]
+    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def answer(**figures: float) -> None:
+    """Print figures for `in_new_process`, with the peak memory of all ranks in GB."""
+    peak = next(
+        line for line in Path("/proc/self/status").read_text().splitlines() if "HWM" in line
+    )
+    memory = MPI.COMM_WORLD.allreduce(int(peak.split()[1])) * 1024 / 1e9
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps({**figures, "memory": memory}))
