@@ -62,6 +62,19 @@ def test_convergence_reproduces_the_paper(capsys):
     assert "3.26e-05    -  7.52e-02" in capsys.readouterr().out
 
 
+def test_convergence_takes_a_derivative_that_holds_zero_times_infinity(capsys):
+    assert main(["convergence", "--exact", "max(t-0.5,0)^0.75", "--mu", "0", "--cells", "1"]) == 0
+    assert f"{np.sqrt(9 / 8 * 0.5**0.5 - 0.5**1.5):.2e}" in capsys.readouterr().out
+
+
+def test_long_sums_and_logic():
+    t, k = np.linspace(0.1, 0.9, 9), np.arange(1, 101)
+    series = Formula("".join(f"{'+-'[n % 2]}sin({n}*t)" for n in k)).function()
+    assert series(t) == pytest.approx(np.sin(np.outer(t, k)) @ (-1) ** k)
+    for text in ("(t > 0.25) & (t < 0.55) | (t > 0.85)", "t > 0.25 and t < 0.55 or t > 0.85"):
+        assert Formula(text).function()(t).tolist() == [0, 0, 1, 1, 1, 0, 0, 0, 1]
+
+
 def test_formula_syntax():
     t = np.linspace(0.1, 0.9, 9)
     formula = Formula("-t^2^0.5 + where(0.25 < t <= 0.55, mu, abs(t - pi)) + max(t, .45)", mu=3.0)

@@ -119,6 +119,37 @@ def test_error_counts_what_double_precision_cannot_sample(power):
     assert (strong.error, weak.error) == pytest.approx((exact, exact), rel=1e-4)
 
 
+@pytest.mark.parametrize("degree", [1, 10])
+@pytest.mark.parametrize(("kind", "power"), [("end", 0.6), ("weak", 0.6), ("load", 1.05)])
+def test_error_is_true_on_cells_as_small_as_the_floats_allow(kind, power, degree):
+    """For μ = 0, u_h' is the projection of u' = distance^(power − 1), which scales with the cell."""
+    distances = np.append(0, 0.5 ** np.arange(42.0)[::-1])
+    b, n = power - 1, np.arange(degree)
+    means = np.cumprod(np.append(1, b - n[:-1]) / (b + n + 1))
+    exact = np.sqrt((1 / (2 * b + 1) - (2 * n + 1) @ means**2) * distances[1] ** (2 * b + 1))
+    f = {
+        "end": lambda t: b * (1 - t) ** (b - 1),
+        "weak": WeakDerivative(lambda t: (t - 1) ** b),
+        "load": lambda t: b * (t - 1) ** (b - 1),
+    }[kind]
+    nodes, cell = (1 - distances[::-1], -1) if kind == "end" else (1 + distances, 0)
+    sol = solve_ode(f, mu=0, nodes=nodes, degree=degree)
+    assert sol.cell_errors[cell] == pytest.approx(exact, rel=5e-3, abs=0)
+
+
+@pytest.mark.parametrize("mu", [1e12, 1e20])
+def test_a_small_cell_does_not_kick_a_stiff_oscillator(mu):
+    sol = solve_ode(mu, mu=mu, nodes=[0.1, 0.37, 0.37 + mu**-0.5, 1], degree=2, u0=1)
+    assert sol.error < 1e-14 * sol.norm
+
+
+def test_a_rough_record_gets_its_samples_for_nodes():
+    t, values = np.linspace(0, 9, 3001), np.random.default_rng(0).standard_normal(3001)
+    sol = solve_ode(Samples(t, values), mu=9, T=9, degree=3, tol=1e-6)
+    assert sol.nodes.size < 1.2 * t.size
+    assert sol(t) == pytest.approx(signal.lsim(([1], [1, 0, 9]), values, t)[1], abs=1e-9)
+
+
 def test_record_matches_lsim_and_keeps_a_single_sample_spike():
     t = np.linspace(0, 20, 20001)
     values = np.zeros(t.size)
@@ -267,6 +298,7 @@ def test_ufl_expressions_and_functions_are_loads():
         ({"f": lambda t: [t, t]}, "one number per time"),
         ({"f": lambda t: None}, "must return numbers"),
         ({"f": 1e200}, "overflows"),
+        ({"f": 1e-170}, "underflows"),
         ({"f": Impulse(1.5)}, "outside the interval"),
         ({"f": lambda t: 1 / (t - 0.4) ** 2}, "t = 0.4, so it is outside the dual space"),
         ({"f": lambda t: 1 / (t - 0.4)}, "t = 0.4, so it is outside the dual space"),

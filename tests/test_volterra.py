@@ -24,8 +24,9 @@ def integral(f, t0=0.0, T=1.0):
 def test_singularities_are_integrated_past_double_precision(power, c):
     if c == 2.0:  # at T a load counts by its first moment
         panels = Sampler(-1.0, 2.0).forcing(lambda t: (2 - t) ** (-power - 0.4)).regular
-        lever = Sampler(-1.0, 2.0).forcing(Samples([-1, 2], [3, 0])).regular
-        assert panels.inner(lever) == pytest.approx(3 ** (1.6 - power) / (1.6 - power), rel=1e-11)
+        h, (mean, slope) = np.diff(panels.edges), panels.series[:2]
+        moment = h @ (mean * (2 - panels.edges[1:] + h / 2) - slope * h / 6)
+        assert moment == pytest.approx(3 ** (1.6 - power) / (1.6 - power), rel=1e-11)
     else:
         exact = ((c + 1) ** (1 - power) + (2 - c) ** (1 - power)) / (1 - power)
         assert integral(lambda t: abs(t - c) ** -power, -1.0, 2.0) == pytest.approx(
@@ -38,6 +39,9 @@ def test_singularities_are_integrated_past_double_precision(power, c):
     [
         (math.sin, 1 - math.cos(1), 1e-15),
         (lambda t: 2.0, 2, 1e-15),
+        (lambda t: t * np.max([t, 1 - t]), 0.375, 1e-15),
+        (lambda t: (np.exp(t) - 1) ** -0.5, 2 * math.atan(math.sqrt(math.e - 1)), 1e-10),
+        (lambda t: 1 / np.sqrt(1 - (t - 1) ** 2), math.pi / 2, 1e-10),
         (lambda t: np.full(len(t), 3.0), 3, 1e-15),
         (lambda t: abs(t - 0.3), 0.29, 1e-15),
         (lambda t: 0 if t <= 0.3 else (t - 0.3) ** -0.7, 0.7**0.3 / 0.3, 1e-13),

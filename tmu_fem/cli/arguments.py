@@ -9,6 +9,11 @@ from typing import NoReturn
 
 from tmu_fem import __version__
 
+_FORMULAS = (
+    "A formula has + - * / ^ **, comparisons such as 0.2 < t < 0.5, and, or, pi, e, and the "
+    "functions sin cos tan asin acos atan sinh cosh tanh exp log sqrt erf abs sign min max where."
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -23,6 +28,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return _parser().parse_args(words)
 
 
+def _delimiter(word: str) -> str:
+    return "\t" if word in ("tab", "\\t") else word
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tmu-fem", description="Solve u'' + mu u = f by T-coercive finite elements."
@@ -31,7 +40,10 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        epilog = None if name == "paper" else _FORMULAS
+        return commands.add_parser(
+            name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
+        )
 
     paper = command("paper", "Compute Table 1 and Figure 1 of the paper.")
 
@@ -55,7 +67,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar=("TIME", "VALUE"),
         help="the file's columns, by name or by number from 0",
     )
-    solve.add_argument("--delimiter", help="the file's delimiter (default: detected)")
+    solve.add_argument(
+        "--delimiter", type=_delimiter, help="the file's delimiter, or 'tab' (default: detected)"
+    )
     solve.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark")
     solve.add_argument("--encoding", help="its encoding")
     solve.add_argument("--points", type=float, help="equally spaced CSV rows (default: the nodes)")

@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import basix.ufl
@@ -17,8 +17,6 @@ MAX_LENGTH = 2000
 MAX_DEPTH = 60
 
 _BINARY: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
@@ -65,7 +63,9 @@ class Formula:
 
     def derivative(self) -> NumpyExpression:
         """Return its derivative."""
-        return NumpyExpression(ufl.diff(self._expression, self._t), "the formula's derivative")
+        return NumpyExpression(
+            ufl.diff(self._expression, self._t), "the formula's derivative", zero_wins=True
+        )
 
     def _build(self, node: ast.expr, depth: int) -> Any:
         if depth > MAX_DEPTH:
@@ -89,6 +89,12 @@ class Formula:
                 raise ValueError(f"unknown name {name!r:.30}; use {', '.join(self._names)}")
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 return -build(operand) if isinstance(sign, ast.USub) else build(operand)
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return _pairwise_sum([sign * build(term) for sign, term in _summands(node)])
+            case ast.BoolOp(op=op, values=values):
+                return _logical(isinstance(op, ast.And), map(build, values))
+            case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() as op, right=right):
+                return _logical(isinstance(op, ast.BitAnd), map(build, (left, right)))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _BINARY:
                 return _BINARY[type(op)](build(left), build(right))
             case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
@@ -103,3 +109,25 @@ class Formula:
                     raise ValueError(f"{name} takes {count} argument(s), got {len(arguments)}")
                 return function(*map(build, arguments))
         raise ValueError(f"{ast.unparse(node)!r:.40} is not allowed")
+
+
+def _summands(node: ast.expr) -> list[tuple[int, ast.expr]]:
+    """Open a chain of + and −, which is long but not nested."""
+    terms = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        terms.append((1 if isinstance(node.op, ast.Add) else -1, node.right))
+        node = node.left
+    return [(1, node), *terms[::-1]]
+
+
+def _pairwise_sum(terms: list[Any]) -> Any:
+    if len(terms) <= 8:
+        return functools.reduce(operator.add, terms)
+    return _pairwise_sum(terms[: len(terms) // 2]) + _pairwise_sum(terms[len(terms) // 2 :])
+
+
+def _logical(conjunction: bool, operands: Iterable[Any]) -> Any:
+    tests = [ufl.ne(operand, 0) for operand in operands]
+    if len(tests) > MAX_DEPTH:
+        raise ValueError(f"it is nested more than {MAX_DEPTH} operations deep")
+    return ufl.conditional(functools.reduce(ufl.And if conjunction else ufl.Or, tests), 1.0, 0.0)

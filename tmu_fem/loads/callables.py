@@ -21,7 +21,7 @@ def vectorised(f: Callable[..., Any], name: str) -> ArrayFunction:
             if takes_arrays and t.size > 1:
                 try:
                     values = f(t.copy())
-                    takes_arrays = np.shape(values) == t.shape
+                    takes_arrays = np.shape(values) == t.shape and _is_pointwise(f, t, values)
                 except Exception:  # a true fault shows again below, with its time
                     takes_arrays = False
                 if takes_arrays:
@@ -29,6 +29,18 @@ def vectorised(f: Callable[..., Any], name: str) -> ArrayFunction:
             return _real([_at(f, time, name) for time in t.tolist()], t, name)
 
     return evaluate
+
+
+def _is_pointwise(f: Callable[..., Any], t: Array, values: Any) -> bool:
+    """Spot-check the values: `t * np.max([t, 1 - t])` takes arrays, but is meant for numbers."""
+    for i in (t.size // 7, t.size // 2, t.size - 1):
+        try:
+            alone, expected = float(np.ravel(f(t[[i]]))[0].real), float(values[i].real)
+        except Exception:  # it needs several times, or has a fault that is reported elsewhere
+            return True
+        if abs(alone - expected) > 1e-6 * max(abs(alone), abs(expected)):
+            return False
+    return True
 
 
 def _at(f: Callable[..., Any], time: float, name: str) -> Any:

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from tmu_fem.loads import text
 from tmu_fem.loads.samples import Samples
 
@@ -15,7 +17,11 @@ Column = int | str
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"(?:^|(?<=\s))(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]\S)|%(?![\])])|!|//)")
-_TIME_NAME = re.compile(r"(?i)(t|time|zeit|temps|tiempo)(?![a-z])")
+_TIME_NAME = re.compile(  # a capital T is a temperature, unless it is in seconds
+    r"(?i:time|zeit|temps|tiempo|elapsed|sec|secs|seconds?|sekunden)(?![A-Za-z])"
+    r"|t(?![A-Za-z])|T[ _\[(/]+[mµu]?s\b"
+)
+_RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # Fortran leaves no space for a minus sign
 
 
 class _Row(NamedTuple):
@@ -63,13 +69,13 @@ def read_samples(
 def _parse(
     lines: list[str], columns: Sequence[Column] | None, delimiter: str | None, decimal: str | None
 ) -> Samples:
-    content = [_uncommented(line) for line in lines]
+    content = [_RUN_TOGETHER.sub(" ", _uncommented(line)) for line in lines]
     delimiter = delimiter or _detect_delimiter([line for line in content if line.strip()])
     rows = [_Row(i, _split(line, delimiter)) for i, line in enumerate(content, 1)]
     rows = [row for row in rows if row.fields]
     start = _first_data_row(rows, delimiter)
     above = [line.lstrip("#%!/ ") if _COMMENT.match(line) else line for line in lines]
-    headers = [_split(line, delimiter) for line in above[: rows[start].line - 1][::-1]]
+    headers = [_names(line, delimiter) for line in above[: rows[start].line - 1][::-1]]
     data = rows[start:]
     if columns is None:
         chosen = _default_columns(data, [header for header in headers if header], delimiter)
@@ -78,9 +84,10 @@ def _parse(
         if chosen[0] == chosen[1]:
             raise ValueError(f"columns names column {chosen[0]} twice")
 
-    if start and _is_damaged_sample(rows[:start], data[0], chosen):
-        data = rows[start - 1 :]
-    width = len(rows[start].fields)
+    width = len(data[0].fields)
+    while start and _is_damaged_sample(rows[:start], data[0], chosen):
+        start -= 1
+    data = rows[start:]
     for row in data:
         _check_row(row, chosen, width, delimiter)
     if len(data) < 2:
@@ -113,6 +120,13 @@ def _split(line: str, delimiter: str) -> list[str]:
     while fields and not fields[-1]:
         fields.pop()
     return fields
+
+
+def _names(line: str, delimiter: str) -> list[str]:
+    """Split a header. Among spaces, a unit in brackets belongs to the name before it."""
+    if delimiter == " " and '"' not in line:
+        return re.findall(r"\S+(?:\s+(?:\([^)]*\)|\[[^\]]*\]))?", line)
+    return _split(line, delimiter)
 
 
 def _detect_delimiter(lines: list[str]) -> str:
@@ -176,7 +190,7 @@ def _default_columns(data: list[_Row], headers: list[list[str]], delimiter: str)
         whole = all(re.fullmatch(r"[-+]?\d+", f) for row in data[:100] for f in row.fields[first:])
         if delimiter == "," and whole and len(names) != width:
             doubt = "commas may mark decimals or columns"
-        elif counts in ([str(i + base) for i in range(len(counts))] for base in (0, 1)):
+        elif all(map(str.isdecimal, counts)) and set(np.diff(list(map(int, counts)))) == {1}:
             doubt = "the first column may be a row number"
     if doubt:
         raise ValueError(

@@ -54,16 +54,18 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 class NumpyExpression:
     """A scalar UFL expression of one coordinate, as a function of arrays.
 
-    Making one is collective if the expression holds functions. Calling it never is.
+    Making one is collective if the expression holds functions. Calling it never is. With
+    `zero_wins`, 0 × ∞ is 0, as the chain rule needs for max(t, 0)^0.75.
     """
 
-    def __init__(self, expression: Any, name: str) -> None:
+    def __init__(self, expression: Any, name: str, zero_wins: bool = False) -> None:
         if expression.ufl_shape != () or expression.ufl_free_indices:
             raise ValueError(f"{name} must be scalar, got shape {expression.ufl_shape}")
         if ufl.algorithms.extract_arguments(expression):
             raise ValueError(f"{name} must not hold a test or trial function")
         self.fields: list[Panels] = []  # the functions in the expression
         self._name = name
+        self._operators = _OPERATORS | ({"Product": _product} if zero_wins else {})
         self._steps: list[tuple[Callable[..., Any], list[int]]] = []
         self._slots: dict[Any, int] = {}
         self._compile(expand_indices(expand_derivatives(expression)))
@@ -80,7 +82,7 @@ class NumpyExpression:
         if isinstance(node, classes.Variable):
             return self._compile(node.ufl_operands[0])
         if node not in self._slots:
-            if function := _OPERATORS.get(type(node).__name__):
+            if function := self._operators.get(type(node).__name__):
                 step = function, [self._compile(operand) for operand in node.ufl_operands]
             else:
                 step = self._leaf(node), [0]
@@ -102,6 +104,10 @@ class NumpyExpression:
         return self.fields[-1]
 
 
+def _product(a: Array, b: Array) -> Array:
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
 def as_panels(field: Any) -> Panels:
     """Return a scalar that is a polynomial on each cell of an interval mesh, on every rank."""
     domain = ufl.domain.extract_unique_domain(field)
@@ -112,6 +118,8 @@ def as_panels(field: Any) -> Panels:
     owned = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
     if any(f.dtype != np.float64 for f in ufl.algorithms.extract_coefficients(field)):
         raise ValueError("a function is complex or of single precision; it must be float64")
+    if any(f.ufl_element().is_quadrature for f in ufl.algorithms.extract_coefficients(field)):
+        raise ValueError("a function of a quadrature element has no values between its points")
     values = fem.Expression(field, points).eval(mesh, owned).reshape(owned.size, size)
     local = layout.oriented(legendre.fit(values.T)) if owned.size else np.empty((size, 0))
     series = np.empty((size, layout.nodes.size - 1))

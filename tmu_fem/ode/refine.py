@@ -63,6 +63,8 @@ class Refinement:
                 and reach < np.log(error / target)
             ):
                 nodes = self._with_nodes(nodes, samples[parts[locate(nodes, samples)] > 1])
+                if margin < 1 and nodes.size > samples.size:
+                    return nodes  # most likely final: spare it the bound
             if nodes.size - 1 == cells:
                 nodes = subdivide(nodes, parts)
 

@@ -84,8 +84,8 @@ class _System:
         u[1, 0] = self.function.x.array[:] = u0
         defect[1, 0] -= self._omega * u0
         size = np.sqrt(self.inner(defect, defect, np.ones(2)) + self.inner(u, u, self.factors**2))
-        if not np.isfinite(size):
-            raise ValueError("the solution overflows double precision; rescale the problem")
+        if not np.isfinite(size) or (size < 1e-135 and self._comm.allreduce(int(defect.any()))):
+            raise ValueError("the energy overflows or underflows; rescale the problem")
         matrix = self._matrix()
         try:
             with LinearSolver(matrix, cholesky(self._comm.size, "natural"), options) as solver:

@@ -16,6 +16,12 @@ RTOL = 1e-13  # for the last two coefficients; the interpolant itself is closer
 _BATCH = 2**12
 
 
+class InfiniteLoad(ValueError):
+    """A function is not finite on a stretch of times, the farthest from 0 being `time`."""
+
+    time = np.inf
+
+
 @dataclass(frozen=True)
 class Integrand:
     """A function to resolve on (t0, T), and the norm in which its error counts.
@@ -29,10 +35,14 @@ class Integrand:
     T: float
     square: bool
     name: str
+    grain: float = 0.0  # the spacing of the times that the function can tell apart
+
+    def ulp(self, a: Array, b: Array) -> Array:
+        return np.maximum(np.spacing(np.maximum(np.abs(a), np.abs(b))), self.grain)
 
     def floor(self, a: Array, b: Array) -> Array:
         """Return the width below which the samples of a panel would run together."""
-        return np.maximum(512 * _ulp(a, b), 1e-60 * (self.T - self.t0))
+        return np.maximum(512 * self.ulp(a, b), 1e-60 * (self.T - self.t0))
 
     def weight(self, a: Array, b: Array) -> Array:
         """Return what an error of 1 on the panel (a, b) adds to the norm."""
@@ -134,7 +144,7 @@ def _fit(integrand: Integrand, a: Array, b: Array) -> _Fit:
     high, low = inner.max(axis=0), inner.min(axis=0)
 
     # The times were rounded. Move the values back to where they belong, to first order.
-    ulps = (b - a) / _ulp(a, b)
+    ulps = (b - a) / integrand.ulp(a, b)
     x = np.append(legendre.gauss(POINTS).points, np.array([-1.0, 1.0]) * (1 - 2.0**-43))
     slopes = legendre.basis(x, POINTS).T @ legendre.differentiation(POINTS) @ legendre.fit(inner)
     values -= slopes * (2 * (t - a) / (b - a) - 1 - x[:, None]) * (ulps > 256)
@@ -151,21 +161,23 @@ def _finite_values(integrand: Integrand, t: Array, a: Array, b: Array) -> Array:
         if np.isfinite(values).all():
             return values
         row, k = np.nonzero(~np.isfinite(values))
-        step = np.minimum(ulps * _ulp(a[k], b[k]), (b[k] - a[k]) / 4)
+        step = np.minimum(ulps * integrand.ulp(a[k], b[k]), (b[k] - a[k]) / 4)
         values[row, k] = integrand.f(t[row, k] + np.copysign(step, (a + b)[k] / 2 - t[row, k]))
     bad = ~np.isfinite(values)
     if bad.any():
         first = np.argmin(t[bad])
         kind = "NaN" if np.isnan(values[bad][first]) else "infinite"
-        raise ValueError(
+        error = InfiniteLoad(
             f"{integrand.name} is {kind} at t = {t[bad][first]:.6g}; it must be finite"
         )
+        error.time = float(np.abs(t[bad]).max())
+        raise error
     return values
 
 
 def _is_noise(integrand: Integrand, a: Array, b: Array, fit: _Fit, stalled: Array) -> Array:
     """Tell which panels are as good as the function's own rounding allows."""
-    rounding = np.minimum(8 * _ulp(a, b) / (b - a), 1e-2) * fit.spread
+    rounding = np.minimum(8 * integrand.ulp(a, b) / (b - a), 1e-2) * fit.spread
     noise = (fit.error <= rounding) & (stalled | (rounding <= 1e-11 * fit.peak))
 
     # Noise is as large on a sliver of the panel. A fast oscillation or a kink is not.
@@ -175,7 +187,3 @@ def _is_noise(integrand: Integrand, a: Array, b: Array, fit: _Fit, stalled: Arra
         start = a[k] + 0.381966 * (b - a)[k]
         noise[k] = fit.error[k] <= 8 * _fit(integrand, start, start + sliver[k]).error
     return noise
-
-
-def _ulp(a: Array, b: Array) -> Array:
-    return np.spacing(np.maximum(np.abs(a), np.abs(b)))

@@ -37,8 +37,21 @@ class Duhamel:
         return Duhamel(self.omega[k], self.forcings, self.weights[:, k], self.t0, self.initial[k])
 
     def phase(self, t: Array | float) -> Array:
-        """Return exp(iω(t − t0)), with the oscillators along a new last axis."""
-        return np.exp(1j * np.multiply.outer(np.subtract(t, self.t0), self.omega))
+        """Return exp(iω(t − t0)), with the oscillators along a new last axis.
+
+        A large angle is rounded by much more than ε, which would kick the oscillator at every
+        edge. So its rounding error is found exactly, by Knuth's sum and Dekker's product.
+        """
+        span = np.subtract(t, self.t0)[..., None]
+        angle = span * self.omega
+        phase = np.exp(1j * angle)
+        if not 100 < (largest := float(np.max(angle))) < 1e150:
+            return phase
+        start = span - np.expand_dims(t, -1)
+        lost = (np.expand_dims(t, -1) - (span - start)) - (self.t0 + start)
+        (a, b), (c, d) = _halves(span), _halves(self.omega)
+        error = (a * c - angle + a * d + b * c) + b * d + lost * self.omega
+        return phase * (1 + 1j * error if largest < 1e7 else np.exp(1j * error))
 
     def states(self, times: Array, start: Array | None = None) -> Array:
         """Return y just before each of the increasing `times`, from `start` at the first."""
@@ -72,7 +85,8 @@ class Duhamel:
         for forcing, weights in zip(self.forcings, self.weights, strict=True):
             for time, energy in forcing.hidden:
                 if nodes[0] <= time < nodes[-1]:
-                    result.rest[locate(nodes, time)] += energy * weights**2
+                    rest = result.rest[locate(nodes, time)]
+                    rest[:] = np.maximum(rest + energy * weights**2, 0.0)
         return result
 
     def _chunks(self, times: Array, start: Array) -> Iterator["_Chunk"]:
@@ -83,6 +97,13 @@ class Duhamel:
             chunk = _Chunk(self, edges[i : i + step + 1], start)
             start = chunk.y[-1]
             yield chunk
+
+
+def _halves(x: Array) -> tuple[Array, Array]:
+    """Split floats into two of 26 bits, whose products are exact."""
+    scaled = x * (2**27 + 1)
+    high = scaled - (scaled - x)
+    return high, x - high
 
 
 class _Chunk:

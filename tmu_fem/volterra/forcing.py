@@ -129,14 +129,13 @@ def _terms(f: Any, factor: float, breaks: Array) -> Iterator[tuple[float, Any, A
 def _combine(terms: list[tuple[float, Sampled]]) -> Sampled:
     panels = reduce(add, (term.panels * factor for factor, term in terms))
     # Terms that are singular at one place add in amplitude, not in energy.
-    times = np.concatenate([term.hidden[:, 0] for _, term in terms])
-    amplitudes = np.concatenate(
-        [
-            factor * np.copysign(np.sqrt(term.hidden[:, 1]), term.panels(term.hidden[:, 0]))
-            for factor, term in terms
-        ]
-    )
+    times, energies = np.concatenate([term.hidden for _, term in terms]).T
+    factors = [factor * np.sign(term.panels(term.hidden[:, 0])) for factor, term in terms]
+    amplitudes = np.concatenate(factors) * np.sqrt(np.abs(energies))
     places, index = np.unique(times, return_inverse=True)
-    hidden = np.column_stack([places, np.bincount(index, amplitudes) ** 2])
+    more, less = (
+        np.bincount(index, amplitudes * side) ** 2 for side in (energies > 0, energies < 0)
+    )
+    hidden = np.column_stack([places, more - less])
     breaks = merge(term.breaks for _, term in terms)
     return Sampled(panels, breaks, hidden, merge(term.samples for _, term in terms))

@@ -1,13 +1,15 @@
 """Sample a function once, to round-off, whatever it does."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tmu_fem import checks
 from tmu_fem.checks import Array
-from tmu_fem.volterra.bisection import MAX_PANELS, Integrand, bisect
-from tmu_fem.volterra.panels import Panels, between, merge
+from tmu_fem.volterra import legendre
+from tmu_fem.volterra.bisection import MAX_PANELS, InfiniteLoad, Integrand, bisect
+from tmu_fem.volterra.panels import POINTS, Panels, between, merge
 from tmu_fem.volterra.singular import find_breaks, tip
 
 
@@ -24,7 +26,15 @@ def sample(integrand: Integrand, announced: Array) -> Sampled:
     """Resolve the function; raise or warn if that cannot be done."""
     t0, T = integrand.t0, integrand.T
     breaks = merge([np.array([t0, T]), between(announced, t0, T)])
-    resolved = bisect(integrand, breaks)
+    try:
+        resolved = bisect(integrand, breaks)
+    except InfiniteLoad as error:
+        # Beside 0, a formula such as (exp(t) − 1)^−0.5 cancels long before the floats run out.
+        if abs(error.time) > 1e-7 * (T - t0):
+            raise
+        integrand = replace(integrand, grain=4 * abs(error.time))
+        breaks = merge([breaks, between(np.zeros(1), t0, T)])
+        resolved = bisect(integrand, breaks)
     for _ in range(2):
         found = find_breaks(integrand, resolved, breaks)
         if not found.size:
@@ -33,6 +43,8 @@ def sample(integrand: Integrand, announced: Array) -> Sampled:
         resolved = bisect(integrand, breaks)
 
     panels, misfit, hidden = resolved.panels, resolved.misfit, []
+    if resolved.at_floor.any():
+        panels = Panels(panels.edges, legendre.padded(panels.series, POINTS))
     edges, position = panels.edges, np.searchsorted(panels.edges, breaks)
     for side, ends, others in ((0, breaks[:-1], breaks[1:]), (-1, breaks[1:], breaks[:-1])):
         touching = (position[1:] if side else position[:-1]) + side
@@ -40,8 +52,7 @@ def sample(integrand: Integrand, announced: Array) -> Sampled:
             k, c = touching[i], ends[i]
             if (result := tip(integrand, panels, c, others[i] - c)) is None:
                 continue
-            panels.series[:, k] = 0.0
-            panels.series[0, k] = result.value
+            panels.series[:, k] = result.series
             width = edges[k + 1] - edges[k]
             hidden.append((edges[k] + width / 2, result.hidden))
             # The extrapolation also makes up for the noisy panels beside the tip.

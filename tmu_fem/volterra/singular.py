@@ -2,7 +2,8 @@
 
 No sample gets closer to a singular point c than the spacing of the floats, yet |t − 0.4|^−0.9
 has 2% of its integral there. So the integrals over the shells 2^−k−1 < |t − c| < 2^−k, which
-are sums of geometric sequences, are extrapolated to c.
+are sums of geometric sequences, are extrapolated to c. On the last panel, the tip, the function
+is taken for a power of |t − c| with that integral, and replaced by a polynomial with its moments.
 """
 
 from typing import NamedTuple
@@ -20,8 +21,8 @@ _SHELLS = 24
 class Tip(NamedTuple):
     """What stands for a function on the panel that touches its singular point."""
 
-    value: float  # the constant with the same effect
-    hidden: float  # the part of ∫ |z|² that the constant misses
+    series: Array  # the polynomial with the same effect
+    hidden: float  # ∫ |z|², less what the polynomial gives
     misfit: float  # the extrapolation's weighted error
 
 
@@ -87,16 +88,43 @@ def tip(integrand: Integrand, panels: Panels, c: float, room: float) -> Tip | No
         raise ValueError(_refusal(integrand, c if room > 0 else -c))
 
     integral, error = _remainder(shells(effect))
-    measure = width**2 / 2 if tested else width
-    value, hidden = integral / measure, 0.0
+    power = -float(np.log2(max(decay, 2.0**-8)))  # of the distance, in the shells' integrals
     if integrand.square:
-        hidden = _remainder(shells(effect**2))[0] - value**2 * width
-    elif tested and decay > 0.55:
-        growth = 0.5 + np.log2(decay) / 2  # z grows like distance^−growth
-        variance = (_remainder(shells(effect**2))[0] - value**2 * width**3 / 4) / growth**2
-        hidden = variance - value**2 * width**3 / 12  # less that of the constant's linear z
+        series, hidden = _square_tip((power - 1) / 2)
+    else:
+        series, hidden = _end_tip((power - 1) / 2) if tested else _load_tip(power)
+    scale = integral / width**2 if tested else integral / width
+    hidden *= (scale if integrand.square else scale * width) ** 2 * width
     length = integrand.T - integrand.t0
-    return Tip(value, max(hidden, 0.0), error / (length**2 if tested else length))
+    series = scale * series * np.sign(room) ** np.arange(POINTS)
+    return Tip(series, hidden, error / (length**2 if tested else length))
+
+
+def _power(b: float, size: int) -> Array:
+    """Return the series of (1 − sᵇ)(b + 1) / b on 0 < s < 1. Its mean is 1, also as b → 0."""
+    n = np.arange(1, size)
+    return np.append(1.0, -(2 * n + 1) * np.cumprod(np.append(1.0, b - n[:-1]) / (b + n + 1)))
+
+
+def _square_tip(b: float) -> tuple[Array, float]:
+    """Return the projection of (b + 1)sᵇ, and the mean square that it omits."""
+    series = np.append(1.0, -b * _power(b, POINTS)[1:])
+    return series, (b + 1) ** 2 / (2 * b + 1) - float(legendre.mean_square(series))
+
+
+def _end_tip(b: float) -> tuple[Array, float]:
+    """The same for the load −z' at T, where z is `_power`: its z has z's moments, and z(1) = 0."""
+    z = _power(b, POINTS)
+    z = np.append(z, -z.sum())
+    series = -2 * (legendre.differentiation(POINTS + 1) @ z)[:-1]
+    return series, 2 * (b + 1) / (2 * b + 1) - float(legendre.mean_square(z))
+
+
+def _load_tip(b: float) -> tuple[Array, float]:
+    """The same for the load (sᵇ)'. Here z = sᵇ is the smoother, so less than nothing is omitted."""
+    series = np.append(1.0, (1 - b) * _power(b - 1, POINTS)[1:])
+    z = np.polynomial.legendre.legint(series, lbnd=-1) / 2
+    return series, 1 / (2 * b + 1) - float(legendre.mean_square(z))
 
 
 def _decay(shells: Array) -> float:
