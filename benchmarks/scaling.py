@@ -22,8 +22,9 @@ def main() -> None:
     for name, (*arguments, ranks) in CASES.items():
         run = measure.in_new_process(__name__, *arguments, ranks=ranks)
         first = first or run
+        growth = run["memory"] / first["memory"]
         figures = (
-            f"{run['seconds']:.2f} s, {run['memory']:.2f} GB ({run['memory'] / first['memory']:.1f}x), "
+            f"{run['seconds']:.2f} s, {run['memory']:.2f} GB ({growth:.1f}x), "
             f"{run['modes']} modes, {run['cells']} time cells"
         )
         measure.report(name, figures, run["seconds"] / first["seconds"])

@@ -122,7 +122,7 @@ def test_error_counts_what_double_precision_cannot_sample(power):
 @pytest.mark.parametrize("degree", [1, 10])
 @pytest.mark.parametrize(("kind", "power"), [("end", 0.6), ("weak", 0.6), ("load", 1.05)])
 def test_error_is_true_on_cells_as_small_as_the_floats_allow(kind, power, degree):
-    """For μ = 0, u_h' is the projection of u' = distance^(power − 1), which scales with the cell."""
+    """For μ = 0, u_h' is the projection of u' = distance^(power − 1), a closed form."""
     distances = np.append(0, 0.5 ** np.arange(42.0)[::-1])
     b, n = power - 1, np.arange(degree)
     means = np.cumprod(np.append(1, b - n[:-1]) / (b + n + 1))

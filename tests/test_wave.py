@@ -256,10 +256,26 @@ def test_a_moving_source_is_compressed_within_the_tolerance():
     assert 0 < sol.error_parts.sources < 1e-7 * sol.norm
 
 
-def test_a_callable_source_keeps_a_short_pulse():
-    V = fem.functionspace(box(1, 3), ("P", 1))
+@pytest.mark.parametrize(("dim", "cells"), [(1, 3), (2, 45)])
+def test_a_callable_source_keeps_a_short_pulse(dim, cells):
+    V = fem.functionspace(box(dim, cells), ("P", 1))
     problem = WaveProblem(V, T=1, sources=[lambda x, t: 2000.0 * (0.3 < t < 0.3005)])
     assert solve_wave(problem, tol=1e-7)(1.0).x.array == pytest.approx(0.69975, rel=1e-7)
+
+
+def test_a_callable_source_may_be_singular_at_the_start():
+    problem = WaveProblem(fem.functionspace(box(1, 3), ("P", 1)), T=1, sources=lambda x, t: t**-0.5)
+    assert solve_wave(problem)(1.0).x.array == pytest.approx(4 / 3, rel=1e-5)
+
+
+def test_an_offset_changes_neither_the_energy_nor_the_accuracy():
+    V = fem.functionspace(box(1, 400), ("P", 2))
+    plain, offset = (
+        solve_wave(WaveProblem(V, T=1, u0=lambda x, p=p: p + 1e-3 * bump(x, width=0.05)), tol=1e-3)
+        for p in (0, 101325)
+    )
+    assert offset.energy(0.5) == pytest.approx(plain.energy(0.5), rel=1e-4)
+    assert offset(1.0).x.array - 101325 == pytest.approx(plain(1.0).x.array, abs=1e-6)
 
 
 def test_swapping_source_and_receiver_gives_the_same_trace():
@@ -297,7 +313,7 @@ def test_states_of_rest_and_rigid_motion():
     V = fem.functionspace(box(2, 12), ("P", 2))
     for data, expected in (
         ({}, 0),
-        ({"u0": 7.0}, 7),
+        ({"u0": ufl.as_ufl(7.0), "v0": 0 * ufl.SpatialCoordinate(V.mesh)[0]}, 7),
         ({"u0": 7.0, "bcs": [wall(V, 7.0)]}, 7),
         ({"v0": 2.0, "sources": [Source(3.0, Impulse(0.5))]}, 3.5),
         ({"sources": [lambda x, t: 0.0]}, 0),
@@ -324,8 +340,9 @@ def ricker_problem(n=16, T=2):
 
 def test_an_iterative_solver_gives_the_same_wave():
     problem = ricker_problem()
+    loose = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3, "ksp_atol": 1e-6}
     direct = solve_wave(problem, tol=1e-7)(2.0).x.array
-    iterative = solve_wave(problem, tol=1e-7, petsc_options={"ksp_type": "cg", "pc_type": "jacobi"})
+    iterative = solve_wave(problem, tol=1e-7, petsc_options=loose)
     assert iterative(2.0).x.array == pytest.approx(direct, abs=1e-7 * abs(direct).max())
     with pytest.raises(ValueError, match="did not converge"):
         solve_wave(problem, petsc_options={"pc_type": "none", "ksp_max_it": 2})

@@ -46,8 +46,7 @@ class LinearSolver:
         settings = {**({"pc_type": "cholesky"} if chosen else defaults), **user}
         exact = settings.get("pc_type") in ("lu", "cholesky", "redundant")
         settings = {"ksp_type": "preonly" if exact else "cg", "ksp_rtol": 1e-12, **settings}
-        self.is_exact = exact or settings["ksp_type"] != "preonly"
-        self._user, self._settings = user, settings
+        self._user, self._settings, self._direct = user, settings, exact
 
         prefix = f"tmu_fem_{next(_serial)}_"
         self._database = PETSc.Options(prefix)
@@ -91,10 +90,11 @@ class LinearSolver:
             its = self.ksp.getIterationNumber()
             raise self._failure(f"it did not converge ({names[reason]} after {its} iterations)")
 
-    def require_exact(self) -> None:
-        """Refuse options that only apply a preconditioner."""
-        if not self.is_exact:
-            raise self._failure("ksp_type 'preonly' needs pc_type 'lu' or 'cholesky'")
+    def require(self, rtol: float) -> None:
+        """Tighten the tolerances to at least `rtol`, and refuse options that check none."""
+        if not self._direct and self.ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            raise self._failure("'preonly', or the norm 'none', needs pc_type 'lu' or 'cholesky'")
+        self.ksp.setTolerances(rtol=min(self.ksp.rtol, rtol), atol=1e-300)
 
     def _failure(self, cause: str) -> SolverError:
         return SolverError(f"the PETSc solver failed with petsc_options={self._user}: {cause}")

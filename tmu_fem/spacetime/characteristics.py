@@ -12,11 +12,12 @@ from tmu_fem.checks import Array
 from tmu_fem.spacetime.domain import Cylinder, constant_speed
 from tmu_fem.spacetime.line_data import LineData, NotOnCharacteristics
 from tmu_fem.volterra import legendre
-from tmu_fem.volterra.panels import Panels, locate
+from tmu_fem.volterra.panels import POINTS, Panels, locate
 from tmu_fem.wave.problem import WaveProblem
 
 MAX_REFLECTIONS = 10_000
 _CHUNK = 2**12
+_RECTANGLES = 100_000
 
 
 class Characteristics:
@@ -93,6 +94,12 @@ class _Product:
         # Beyond degree 23 the product of two resolved series is below round-off.
         exact = max(len(a) + len(b) for a, b in self._terms) // 2
         self._rule = legendre.gauss(min(exact, 12))
+        self._table = None  # several terms are summed once, to a polynomial on each rectangle
+        if len(shapes) > 3 and self._x.size * self._t.size <= _RECTANGLES:
+            a, b = (
+                [legendre.padded(term[side], POINTS) for term in self._terms] for side in (0, 1)
+            )
+            self._table = np.einsum("kmi,knj->ijmn", a, b, optimize=True).copy()
 
     def along(self, leg: _Leg) -> Array:
         """Integrate in time, piece by piece: each lies in one panel of x and in one of t."""
@@ -108,11 +115,20 @@ class _Product:
             length = (then - now)[k]
             u = _local(self._x, i[k], (foot + speed * now)[k], speed * length, self._rule)
             v = _local(self._t, j[k], now[k], length, self._rule)
-            values = sum(_horner(a, i[k], u) * _horner(b, j[k], v) for a, b in self._terms)
-            total[index[k]] += length * (self._rule.weights @ values)
+            total[index[k]] += length * (self._rule.weights @ self._values(i[k], u, j[k], v))
             i, j = i + step * (leaves_x <= then), j + (leaves_t <= then)
             index, foot, now, stop, i, j = (z[then < stop] for z in (index, foot, then, stop, i, j))
         return total
+
+    def _values(self, i: Array, u: Array, j: Array, v: Array) -> Array:
+        if self._table is None:
+            return np.sum([_horner(a, i, u) * _horner(b, j, v) for a, b in self._terms], axis=0)
+        powers = np.ones((2, POINTS, *u.T.shape))
+        powers[:, 1] = u.T, v.T
+        for n in range(2, POINTS):
+            np.multiply(powers[:, n - 1], powers[:, 1], out=powers[:, n])
+        left, right = powers.transpose(0, 2, 1, 3)
+        return np.einsum("kmq,kmq->qk", left, self._table[i, j] @ right)
 
 
 def _local(edges: Array, panel: Array, start: Array, length: Array, rule: legendre.Rule) -> Array:

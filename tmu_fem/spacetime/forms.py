@@ -16,7 +16,7 @@ from tmu_fem.wave import fields
 from tmu_fem.wave.problem import WaveProblem
 from tmu_fem.wave.quadrature import CellPoints, Quadrature
 
-_FEW_CELLS = 1000  # up to which a much finer rule looks for what the mesh cannot show
+_FEW_CELLS = 500  # up to which a much finer rule looks for what the mesh cannot show
 
 
 class Propagator(Protocol):
@@ -48,7 +48,7 @@ def spacetime_forms(
         propagator: what supplies C and G. By default `Characteristics` on an interval with
             constant c, and otherwise a `ModalPropagator`.
         quadrature_degree: of the load. By default 2p + 8 in 1+1 and 2p + 3 in 2+1 for W of
-            degree p, and more on meshes of up to 1,000 cells.
+            degree p, and more on meshes of up to 500 cells.
     """
     cylinder = Cylinder(problem)
     cylinder.check_space(W)

@@ -24,7 +24,7 @@ from tmu_fem.wave.separate import Snapshots, separate
 from tmu_fem.wave.sources import PointSource, Source
 
 _MISMATCH = 1e-3  # of u0's size: the tail of a pulse may reach a fixed end
-_ACCURACY = 1e-12  # of a compressed f(x, t)
+_ACCURACY = 1e-11  # of a compressed f(x, t)
 
 
 class NotOnCharacteristics(ValueError):

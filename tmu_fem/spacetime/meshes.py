@@ -30,7 +30,11 @@ def starting_mesh(cylinder: Cylinder, degree: int, adaptive: bool, max_unknowns:
     if cylinder.dim == 1:
         nodes = Layout.of(base).nodes
         ratio = _SKEW * cylinder.speed * T / cylinder.area
-        across = _COARSE / min(ratio / _SKEW, 1) if adaptive else max(nodes.size - 1, 2 * _COARSE)
+        across = (
+            _COARSE / np.clip(ratio / _SKEW, 0.25, 1)
+            if adaptive
+            else max(nodes.size - 1, 2 * _COARSE)
+        )
         across = max(int(min(across, math.sqrt(budget / ratio) - 1, budget / 5 - 1)), 2)
         layers = max(min(max(math.ceil(across * ratio), 4), int(budget / (across + 1)) - 1), 1)
         corners = [[nodes[0], 0.0], [nodes[-1], T]]

@@ -131,7 +131,7 @@ def _solve(forms: Forms, W: fem.FunctionSpace, options: Options | None) -> tuple
         cleanup.callback(matrix.destroy)
         matrix.assemble()
         solver = cleanup.enter_context(LinearSolver(matrix, defaults, options))
-        solver.require_exact()
+        solver.require(0.1)  # what a loose solve leaves is part of the error
         solver.solve(b.petsc_vec, u.x.petsc_vec)
         forms.bcs[0].set(u.x.array)
         u.x.scatter_forward()

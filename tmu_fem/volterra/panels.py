@@ -168,7 +168,7 @@ def _by_taylor(series: Array, counts: Array, middle: Array, ratio: Array, size: 
     for n in range(1, size):
         derivatives.append(legendre.differentiation(len(series)) @ derivatives[-1] / n)
     blocks = np.split(legendre.basis(middle, len(series)), np.cumsum(counts)[:-1], axis=1)
-    powers = np.hstack(list(map(np.matmul, np.moveaxis(derivatives, 2, 0), blocks)))
+    powers = np.hstack(list(map(np.matmul, np.transpose(derivatives, (2, 0, 1)), blocks)))
     for n in range(1, size):
         powers[n:] *= ratio
     return legendre.fit(legendre.gauss(size).points[:, None] ** np.arange(size)) @ powers

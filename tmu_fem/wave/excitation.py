@@ -71,7 +71,8 @@ class Excitation:
         self.compression = 0.0  # the relative error of the compressed sources
         self.compression_bound = 0.0  # on their effect, in the energy norm
 
-        self._u0 = fields.owned(boundary.start(problem.u0).x)
+        u0 = boundary.start(problem.u0)
+        self._u0, (self._force, self._strain) = fields.owned(u0.x), matrices.strain(u0)
         self._v0 = fields.owned(fields.interpolate(V, problem.v0, "v0").x)
         self._v0[boundary.constrained & ~boundary.moving] = 0.0
         self._add(matrices.full_M @ self._v0, Forcing(impulses=np.array([[0.0, 1.0]])))
@@ -102,7 +103,7 @@ class Excitation:
         matrices, free, shift = self._matrices, self._matrices.free, self._matrices.shift
         K, M = matrices.full_K, matrices.full_M
         vectors, signals = [self._u0], [Panels.constant(1.0, 0.0, self.T)]
-        terms = [Term((K @ self._u0)[free], Forcing(regular=signals[0] * -1.0))]
+        terms = [Term(self._force[free], Forcing(regular=signals[0] * -1.0))]
         for values, signal in self._boundary.driven:
             H = values.copy()
             H[free] = -matrices.solve((K @ values + shift * (M @ values))[free])
@@ -117,6 +118,7 @@ class Excitation:
         coupling[0, 0, 0], coupling[0, driven, driven], coupling[1, driven, driven] = 1, -shift, 1
         lifts = np.array(vectors)
         gram = [matrices.dot(lifts, np.array([A @ x for x in lifts]).T) for A in (K, M)]
+        gram[0][0, 0] = self._strain
         return terms + self._terms, Lifts(lifts, signals, np.array(gram), coupling)
 
     def _add(self, vector: Array, forcing: Forcing) -> None:

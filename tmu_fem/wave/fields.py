@@ -79,6 +79,9 @@ def interpolate(V: fem.FunctionSpace, field: Any, name: str) -> fem.Function:
     u, comm = fem.Function(V), V.mesh.comm
     if field is None:
         return u
+    if is_ufl(field) and not ufl.domain.extract_domains(field):  # such as 0 * x[0]
+        entries = [float(field[i] if i else field) for i in np.ndindex(field.ufl_shape)]
+        field = np.reshape(entries, field.ufl_shape)
     if isinstance(field, fem.Function) and field.function_space.dofmap is V.dofmap:
         u.x.array[:] = field.x.array
     elif V.ufl_element().is_mixed:

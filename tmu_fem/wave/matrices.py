@@ -64,8 +64,8 @@ class Matrices:
         if not self.size:
             raise ValueError("the Dirichlet conditions leave no degree of freedom")
 
-        stiffness, mass = _forms(problem)
-        self.full_K, self.K = self._assemble(stiffness, "stiffness")
+        self._stiffness, mass = _forms(problem)
+        self.full_K, self.K = self._assemble(self._stiffness, "stiffness")
         self.full_M, self.M = self._assemble(mass, "mass")
         self.A = Operator(self.K.matrix.copy(), cleanup)
         self.A.matrix.axpy(1.0, self.M.matrix, PETSc.Mat.Structure.UNKNOWN)
@@ -87,15 +87,23 @@ class Matrices:
         """Return x @ y, where the contracted axis is shared among the ranks."""
         return parallel.total(self.comm, x @ y)
 
-    def set_shift(self, shift: float) -> None:
-        """Make A = K + `shift` × M, and prepare to solve with it."""
+    def strain(self, u: fem.Function) -> tuple[Array, float]:
+        """Return K u and uᵀK u. Through the forms, an offset or a rigid motion costs no digits."""
+        if not self.largest(np.abs(u.x.array)):
+            return np.zeros(self.free.size), 0.0
+        force = ufl.action(self._stiffness, u)
+        energy = fields.integral(u.function_space.mesh, ufl.action(force, u))
+        return fields.assemble(fem.form(force)), energy
+
+    def set_shift(self, shift: float, rtol: float) -> None:
+        """Make A = K + `shift` × M, and prepare to solve with it to `rtol` or better."""
         self._combine(shift)
         if self._solver is None:
             own = self._flat and self.size <= _SMALL_FACTOR
             defaults = cholesky(self.comm.size, "nd" if own else None)
             solver = LinearSolver(self.A.matrix, defaults, self._options)
             self._solver = self._cleanup.enter_context(solver)
-            solver.require_exact()
+        self._solver.require(rtol)
 
     def solve(self, b: Array) -> Array:
         """Return A⁻¹ b."""

@@ -74,8 +74,13 @@ class Locator:
         self._element = mesh.ufl_domain().ufl_coordinate_element().basix_element
         tdim = mesh.topology.dim
         cells = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
-        reach = 0.2 if self._element.degree > 1 else 10 * _SLACK  # curved cells bulge
-        padding = reach * mesh.h(tdim, cells).max(initial=0.0)
+        self._bulges = np.zeros(cells.size)  # how far each cell may stray from its straight self
+        if (degree := self._element.degree) > 1:
+            linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
+            table, nodes = linear.tabulate(0, self._element.points)[0, :, :, 0], self._nodes(cells)
+            offsets = nodes - table @ nodes[:, : linear.dim]
+            self._bulges = 2 * degree * np.abs(offsets).max(axis=(1, 2))
+        padding = (10 * _SLACK * mesh.h(tdim, cells) + self._bulges).max(initial=0.0)
         self._tree = geometry.bb_tree(mesh, tdim, padding=padding, entities=cells)
 
     def __call__(self, points: Array, name: str) -> Located:
@@ -109,8 +114,14 @@ class Locator:
         if not len(x):
             return np.empty((0, tdim)), np.empty((0, tdim, x.shape[1])), np.empty(0, bool)
         simplex = len(basix.geometry(mesh.basix_cell())) == tdim + 1
-        affine = simplex and self._element.degree == 1 and tdim == x.shape[1]
-        X, inverse, scale, miss = (self._affine if affine else self._newton)(x, cells)
+        if simplex and tdim == x.shape[1]:
+            (X, inverse, scale), miss = self._affine(x, cells), np.zeros(len(x))
+            k = np.flatnonzero((reach := self._bulges[cells] * scale) > 1e-12)
+            k = k[(X[k].min(axis=1) >= -3 * reach[k]) & (X[k].sum(axis=1) <= 1 + 9 * reach[k])]
+            if k.size:
+                X[k], inverse[k], scale[k], miss[k] = self._newton(x[k], cells[k])
+        else:
+            X, inverse, scale, miss = self._newton(x, cells)
         slack = _SLACK + 8 * EPS * np.abs(x).max() * scale
         inside = miss * scale <= slack
         for axis in X.T:
@@ -122,16 +133,17 @@ class Locator:
         geometry = self._mesh.geometry
         return geometry.x[geometry.dofmaps[0][cells], : geometry.dim]
 
-    def _affine(self, x: Array, cells: Array) -> tuple[Array, Array, Array, Array | float]:
-        """Return reference points, their derivatives, the size of those, and what is missed."""
+    def _affine(self, x: Array, cells: Array) -> tuple[Array, Array, Array]:
+        """Return reference points in the straight cells, their derivatives, and their size."""
         used = np.bincount(cells) > 0
         slot, nodes = (np.cumsum(used) - 1)[cells], self._nodes(np.flatnonzero(used))
-        inverses = np.linalg.inv((nodes[:, 1:] - nodes[:, :1]).mT)
+        inverses = np.linalg.inv((nodes[:, 1 : x.shape[1] + 1] - nodes[:, :1]).mT)
         inverse = inverses.take(slot, axis=0)
         X = np.einsum("ntg,ng->nt", inverse, x - nodes[:, 0].take(slot, axis=0))
-        return X, inverse, np.abs(inverses).max(axis=(1, 2))[slot], 0.0
+        return X, inverse, np.abs(inverses).max(axis=(1, 2))[slot]
 
-    def _newton(self, x: Array, cells: Array) -> tuple[Array, Array, Array, Array | float]:
+    def _newton(self, x: Array, cells: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the same for the true cells, and how far from its point each iteration ended."""
         nodes = self._nodes(cells) - x[:, None]
         X = np.tile(basix.geometry(self._mesh.basix_cell()).mean(axis=0), (len(x), 1))
         inverse, miss = np.empty((*X.shape, x.shape[1])), np.empty(x.shape)

@@ -1,5 +1,6 @@
 """The description of a wave problem."""
 
+import numbers
 from collections.abc import Iterable
 from typing import Any
 
@@ -26,7 +27,8 @@ class WaveProblem:
         mass: any symmetric, positive definite UFL form m. By default the L² product.
         bcs: Dirichlet conditions. The rest of the boundary has the natural condition.
         sources: `Source`, `PointSource` and `DrivenBoundary` objects, and callables f(x, t)
-            of points x with shape (3, n) and one time t.
+            of points x with shape (3, n) and one time t. A callable is compressed to separable
+            terms; a pulse in it must last T/2000 and cover a 1000th of the cells to be found.
         u0: the initial displacement: a number or a vector, a UFL expression, a function, or a
             callable of x. It is interpolated into `V`; on a Dirichlet boundary the condition holds.
         v0: the initial velocity, likewise.
@@ -67,7 +69,7 @@ class WaveProblem:
             if form is not None:
                 fields.check_form(V, form, 2, name)
         if self.stiffness is not None:
-            if callable(self.c) or self.c != 1.0:
+            if not isinstance(self.c, numbers.Real) or self.c != 1.0:
                 raise ValueError("give c or stiffness, not both")
         elif V.ufl_element() not in ufl.H1:
             raise ValueError(f"V is not continuous ({V.ufl_element()}), so give a stiffness form")

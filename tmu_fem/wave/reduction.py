@@ -73,7 +73,7 @@ class Reduction:
         matrices, T = self._matrices, self._excitation.T
         self._progress(f"factorising {matrices.size:,} unknowns")
         self._frequencies.append(frequency)
-        matrices.set_shift(frequency**2)
+        matrices.set_shift(frequency**2, max(self._drift / 10, 1e-12))
         terms, self._lifts = self._excitation.lifted()
         self._forcings = [term.forcing for term in terms]
         self.lanczos = Lanczos(matrices, terms, self._drift)

@@ -18,12 +18,12 @@ from tmu_fem.checks import Array
 from tmu_fem.progress import Progress
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.bisection import FIRST_PANELS, interpolate, sample_times
-from tmu_fem.volterra.panels import POINTS, Panels, coarsened
+from tmu_fem.volterra.panels import POINTS, Panels, coarsened, merge
 from tmu_fem.wave.fields import Shape, values_at
 
 MAX_TERMS = 256
 MAX_PANELS = 4096
-_FEW_POINTS = 20_000  # above this, a quarter as many first panels
+_SCOUTS = 10_000  # points at which a large mesh is first searched for short pulses
 
 
 class Separated(NamedTuple):
@@ -54,6 +54,12 @@ class Snapshots:
                 np.multiply(values, self.roots, out=row)
         return rows.reshape(times.size, -1)
 
+    def thinned(self, share: float) -> "Snapshots":
+        """Return the same at a random `share` of the points."""
+        kept = np.random.default_rng(self.comm.rank).random(self.roots.size) < share
+        weights = self.roots[kept, 0] ** 2 / share
+        return Snapshots(self._f, self._x[:, kept], weights, self._shape, self.comm)
+
     def norms(self, rows: Array) -> Array:
         return np.sqrt(parallel.total(self.comm, np.einsum("ij,ij->i", rows, rows)))
 
@@ -69,11 +75,13 @@ def separate(
     mean = float(np.mean([snapshots.norms(snapshots(t)) for t in times[:, None]]))
     shapes: Array = np.empty((0, length))
 
-    first = FIRST_PANELS if comm.allreduce(snapshots.roots.size) <= _FEW_POINTS else 64
-    edges = np.linspace(0, T, first + 1)
+    edges = np.linspace(0, T, FIRST_PANELS + 1)
+    if (points := comm.allreduce(snapshots.roots.size)) > 2 * _SCOUTS:
+        scouted = separate(snapshots.thinned(_SCOUTS / points), T, accuracy, memory, progress)
+        edges = merge([edges[::8], *(signal.edges for signal in scouted.signals[:1])])
     todo = list(itertools.pairwise(edges))
     done: list[tuple[float, Array]] = []
-    size, misfit, budget = 0.0, 0.0, MAX_PANELS - first
+    size, misfit, budget = 0.0, 0.0, MAX_PANELS - len(todo)
     while todo:
         fits = []
         for a, b in todo:
@@ -90,7 +98,7 @@ def separate(
         todo = []
         for a, b, series, integral, error, unspanned in fits:
             rough = error > accuracy / 4 * mean * max(b - a, T / 256)
-            if rough and budget > 0 and b - a > 1e-13 * T:
+            if rough and budget > 0 and b - a > max(1e-13 * b, 1e-40 * T):
                 budget -= 1
                 todo += [(a, (a + b) / 2), ((a + b) / 2, b)]
             else:
@@ -103,7 +111,7 @@ def separate(
     rotation, dropped = _truncate(series, np.diff(edges), accuracy / 2 * size)
     shapes = (rotation @ shapes).reshape(len(rotation), snapshots.roots.size, snapshots.size)
     shapes /= snapshots.roots
-    signals = coarsened(edges, series @ rotation.T, max(accuracy / 50, 1e-14) * size / T)
+    signals = coarsened(edges, series @ rotation.T, max(accuracy / 20, 1e-14) * size / T)
     return Separated(shapes, signals, (misfit + dropped) / max(size, 1e-300), size)
 
 

@@ -52,6 +52,7 @@ def solve_wave(
             Krylov basis, and by default that is also made more accurate than the time mesh.
             A miss gives an `AccuracyWarning`, and a solution whose `converged` is False.
         petsc_options: options for the solves with K + σM, by default a Cholesky factorisation.
+            An iterative solver's tolerance is tightened as far as `tol` needs.
         max_memory: bytes, over all ranks, for the basis and its time coefficients. The matrices
             and their factor come on top.
         progress: show a status line. By default, for long solves on a terminal.
@@ -159,7 +160,7 @@ class _Run:
         factors = Factors(self._problem.V, self._matrices.free, basis, modes, history)
         solution = WaveSolution(factors, parts)
         error = np.hypot(parts.basis, parts.sources) if fixed else solution.error
-        at_rest = max(error, norm) <= 1e8 * self._data.noise  # a norm is the root of a rounded sum
+        at_rest = max(error, norm) <= 100 * self._data.noise
         if error > tol * norm and not at_rest:
             solution.converged = False
             checks.warn(
