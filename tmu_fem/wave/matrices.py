@@ -31,12 +31,13 @@ class Operator:
 
     def __init__(self, matrix: Any, cleanup: ExitStack) -> None:
         self.matrix = matrix
+        self.lumped: Array | None = None  # its diagonal, if that is all there is to it
         self._x, self._y = matrix.createVecs()
         for item in (matrix, self._x, self._y):
             cleanup.callback(item.destroy)
 
     def __matmul__(self, x: Array) -> Array:
-        return self.apply(self.matrix.mult, x)
+        return self.apply(self.matrix.mult, x) if self.lumped is None else self.lumped * x
 
     def apply(self, action: Callable[[Any, Any], None], x: Array) -> Array:
         """Return the y of action(x, y)."""
@@ -74,8 +75,12 @@ class Matrices:
             raise ValueError(NOT_DEFINITE)
         # The largest eigenvalue, within a small factor.
         self.top = self.largest(np.abs(self.K.diagonal()) / self.M.diagonal())
-        if problem.mass is not None:  # conjugate gradients fail unless it is definite
-            self.solve_mass(self._random(self.M))
+        if problem.mass is not None:
+            x = self._random(self.M)
+            if self.largest(np.abs((self.M @ x) / self.M.diagonal() - x)) <= 1e-15:
+                self.M.lumped = self.M.diagonal()
+            else:
+                self.solve_mass(x)  # conjugate gradients fail unless it is definite
         if problem.stiffness is not None and self.top:
             self._check_inertia()
 
