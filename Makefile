@@ -9,7 +9,7 @@ demo: setup
 	$(RUN) -m tmu_fem paper --plot output/paper.png
 
 test: setup
-	$(RUN) -m pytest -q
+	$(RUN) -m pytest -q -n 2 --dist loadfile
 
 lint: setup
 	$(RUN) -m pip install -q -c constraints.txt ruff mypy

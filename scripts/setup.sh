@@ -20,7 +20,7 @@ if has_dolfinx "$python"; then
   new_venv "$python"
   own=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
   printf '%s\n' "$PWD" "import site; list(map(site.addsitedir, $packages))" > "$own/tmu_fem.pth"
-  .venv/bin/python -m pip install -q scipy matplotlib pytest
+  .venv/bin/python -m pip install -q scipy matplotlib pytest pytest-xdist
 else
   [ "$(uname -sm)" = "Linux x86_64" ] || fail "the DOLFINx wheel is for Linux x86-64: see docs/install.md"
   found=
