@@ -45,15 +45,14 @@ def save(*files: tuple[Path | None, Writer]) -> None:
         drafts = {}
         for path, write in files:
             if path and MPI.COMM_WORLD.rank == 0:
-                target = path.resolve()
-                folder = stack.enter_context(tempfile.TemporaryDirectory(dir=target.parent))
-                drafts[target] = Path(folder, path.name)
-                write(drafts[target])
-        for target, draft in drafts.items():
-            if target.exists():
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
-            print(f"wrote {target}")
+                folder = stack.enter_context(tempfile.TemporaryDirectory(dir=path.resolve().parent))
+                drafts[path] = Path(folder, path.name)
+                write(drafts[path])
+        for path, draft in drafts.items():
+            if path.exists():
+                shutil.copymode(path, draft)
+            os.replace(draft, path.resolve())
+            print(f"wrote {path}")
 
 
 def csv_file(header: Sequence[str], rows: Iterable[Iterable[float]]) -> Writer:
