@@ -14,14 +14,20 @@ from typing import Any
 from mpi4py import MPI
 
 
-def timed[T](job: Callable[[], T], seconds: float = 3.0) -> tuple[float, T]:
-    """Return the best time and the result of up to five runs, repeating within `seconds`."""
+def timed[T](job: Callable[[], T]) -> tuple[float, T]:
+    """Return the best time, and the result. Runs are repeated for 2 s, and once if under 10 s."""
     times: list[float] = []
-    while len(times) < 5 and sum(times) < seconds:
+    while sum(times) < (10 if len(times) == 1 else 2):
         start = time.perf_counter()
         result = job()
         times.append(MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX))
     return min(times), result
+
+
+def in_turns(*jobs: Callable[[], Any], rounds: int = 3) -> list[tuple[float, Any]]:
+    """Return each job's best `timed`. Taking turns, they share the machine's slow spells."""
+    runs = [[timed(job) for job in jobs] for _ in range(rounds)]
+    return [min(column, key=lambda run: run[0]) for column in zip(*runs, strict=True)]
 
 
 def report(case: str, figures: str, ratio: float, target: str = "", met: bool = True) -> bool:

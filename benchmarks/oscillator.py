@@ -1,7 +1,9 @@
 """`solve_ode` beside SciPy, and beside itself."""
 
+import math
 import sys
 import time
+from functools import partial
 
 import numpy as np
 from scipy import integrate, signal
@@ -10,7 +12,15 @@ from benchmarks import measure
 from tmu_fem import Samples, solve_ode
 from tmu_fem.checks import Array
 
-LADDER = 10 ** -np.arange(3, 13.5, 0.25)
+LADDER = 10 ** -np.arange(7, 13.5, 0.25)
+PARTS = {
+    "sampling": ("forms.py", "oscillator"),
+    "moments": ("distributed.py", "own_moments"),
+    "matrix": ("system.py", "_matrix"),
+    "factor": ("linear_solver.py", "__init__"),
+    "solves": ("linear_solver.py", "solve"),
+    "mesh": ("mesh.py", "create_time_mesh"),
+}
 
 
 def main() -> None:
@@ -21,66 +31,73 @@ def main() -> None:
 
 
 def resonance(target: float = 1e-7) -> None:
-    """Each side takes its loosest tolerance that meets the target, at 20,001 times."""
+    """Each method takes its loosest tolerance that meets the target, at 20,001 times."""
     t = np.linspace(0, 10, 20_001)
     exact = np.array([t * np.sin(1e3 * t) / 2, (np.sin(1e3 * t) + 1e3 * t * np.cos(1e3 * t)) / 2e3])
 
     def error(u: Array, v: Array) -> float:
         return float(np.linalg.norm([1e3 * u, v] - exact) / np.linalg.norm(exact))
 
-    def ours() -> tuple[Array, Array]:
-        sol = solve_ode(lambda t: np.cos(1e3 * t), mu=1e6, T=10, tol=0.5 * target, degree=16)
+    def ours(**mesh: float) -> tuple[Array, Array]:
+        sol = solve_ode(lambda t: np.cos(1e3 * t), mu=1e6, T=10, degree=10, **mesh)
         return sol(t), sol.derivative(t)
 
-    def peer(method: str, rtol: float, patience: float) -> Array:
+    def slope(s: float, y: Array) -> tuple[float, float]:
+        return y[1], math.cos(1e3 * s) - 1e6 * y[0]
+
+    def peer(method: str, rtol: float, patience: float = 0.0) -> Array:
         deadline = time.perf_counter() + patience
 
-        def slope(s: float, y: Array) -> tuple[float, float]:
+        def watched(s: float, y: Array) -> tuple[float, float]:
             if time.perf_counter() > deadline:
                 raise TimeoutError
-            return y[1], np.cos(1e3 * s) - 1e6 * y[0]
+            return slope(s, y)
 
         options = {"rtol": rtol, "atol": [5e-3 * rtol, 5 * rtol], "t_eval": t}
-        return integrate.solve_ivp(slope, (0, 10), [0, 0], method, **options).y
+        f = watched if patience else slope
+        return integrate.solve_ivp(f, (0, 10), [0, 0], method, **options).y
 
-    ours()
-    best, name, reached = 20.0, "", 0.0
+    best = 20.0, "", 0.0
     for method in ("DOP853", "LSODA", "RK45", "Radau", "BDF", "RK23"):
         try:
-            rtol = next(r for r in LADDER[16:] if error(*peer(method, r, 1.5 * best)) <= target)
+            rtol = next(r for r in LADDER if error(*peer(method, r, 2 * best[0])) <= target)
         except (TimeoutError, StopIteration):
             continue  # it is slower than the best before it is accurate
-        seconds, y = measure.timed(lambda m=method, r=rtol: peer(m, r, np.inf))
-        best, name, reached = min((best, name, reached), (seconds, method, error(*y)))
-    seconds, result = measure.timed(ours)
-    figures = f"ours {seconds:.3f} s ({error(*result):.1e}), {name} {best:.2f} s ({reached:.1e})"
-    met = best >= 10 * seconds and error(*result) <= target
-    measure.report("cos(1000t), mu = 1e6, against solve_ivp", figures, best / seconds, "10", met)
+        best = min(best, (measure.timed(partial(peer, method, rtol))[0], method, rtol))
+    adaptive = partial(ours, tol=target)
+    cells = next(n for n in range(2000, 10**4, 100) if error(*ours(cells=n)) <= target)
+    (slow, y), *runs = measure.in_turns(
+        partial(peer, *best[1:]), adaptive, partial(ours, cells=cells)
+    )
+    names = "cos(1000t), mu = 1e6, by tol, against solve_ivp", f"the same, given {cells} cells"
+    for name, (seconds, result) in zip(names, runs, strict=True):
+        reached = error(*result)
+        figures = f"ours {seconds:.3f} s ({reached:.1e}), {best[1]} {slow:.2f} s ({error(*y):.1e})"
+        met = slow >= 10 * seconds and reached <= target
+        measure.report(name, figures, slow / seconds, "10", met)
+    measure.show_profile(measure.profile(adaptive, PARTS))
 
 
 def record(target: float = 1e-6) -> None:
     """White noise, for which `lsim` is exact at the samples. That is where both are compared."""
     t, mu = np.arange(10**6) * 1e-3, 4 * np.pi**2
     values = np.random.default_rng(0).standard_normal(t.size)
-    peer, (_, exact, _) = measure.timed(lambda: signal.lsim(([1], [1, 0, mu]), values, t))
-    for name, options, goal in (
-        ("a record of 1e6 samples, a node at each, against lsim", {"nodes": t}, "1"),
-        (
-            "the same, with tol=1e-6 in the energy norm",
-            {"T": t[-1], "tol": target, "degree": 3},
-            "",
-        ),
-    ):
-        seconds, u = measure.timed(lambda o=options: solve_ode(Samples(t, values), mu=mu, **o)(t))
+    (peer, exact), *runs = measure.in_turns(
+        lambda: signal.lsim(([1], [1, 0, mu]), values, t)[1],
+        lambda: solve_ode(Samples(t, values), mu=mu, nodes=t, degree=2)(t),
+        lambda: solve_ode(Samples(t, values), mu=mu, T=t[-1], tol=target, degree=3)(t),
+        rounds=2,
+    )
+    names = "a record of 1e6 samples, a node at each, against lsim", "the same, by tol"
+    for name, (seconds, u) in zip(names, runs, strict=True):
         error = np.abs(u - exact).max() / np.abs(exact).max()
         figures = f"ours {seconds:.2f} s ({error:.1e}), lsim {peer:.2f} s"
-        measure.report(name, figures, peer / seconds, goal, seconds < peer and error <= target)
+        measure.report(name, figures, peer / seconds, "1", seconds < peer and error <= target)
 
 
 def stiffness() -> None:
-    slow, fast = (
-        measure.timed(lambda mu=mu: solve_ode(load, mu=mu, T=1, cells=10**4))[0] for mu in (1, 1e12)
-    )
+    jobs = (partial(solve_ode, load, mu=mu, T=1, cells=10**4) for mu in (1, 1e12))
+    (slow, _), (fast, _) = measure.in_turns(*jobs, rounds=2)
     figures = f"{1e3 * fast:.1f} ms against {1e3 * slow:.1f} ms"
     measure.report("1e4 cells, mu = 1e12 against 1", figures, fast / slow, "<= 2", fast <= 2 * slow)
 
@@ -92,15 +109,7 @@ def growth() -> None:
     met = ratio <= 14 and large["memory"] < 1
     measure.report("1e6 against 1e5 linear cells", figures, ratio, "<= 14, under 1 GB", met)
 
-    parts = {
-        "sampling": ("forms.py", "oscillator"),
-        "moments": ("distributed.py", "own_moments"),
-        "matrix": ("system.py", "_matrix"),
-        "factor": ("linear_solver.py", "__init__"),
-        "solves": ("linear_solver.py", "solve"),
-        "mesh": ("mesh.py", "create_time_mesh"),
-    }
-    seconds = measure.profile(lambda: solve_ode(load, mu=100, T=1, cells=10**6), parts)
+    seconds = measure.profile(lambda: solve_ode(load, mu=100, T=1, cells=10**6), PARTS)
     volterra = seconds["sampling"] + seconds["moments"]
     rest = seconds["matrix"] + seconds["factor"] + seconds["solves"]
     case = "1e6 linear cells, the Volterra load against the matrix and the solve"

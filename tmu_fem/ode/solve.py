@@ -16,6 +16,7 @@ from tmu_fem.ode.nodes import MAX_CELLS, MAX_DEGREE, cell_limit, time_nodes
 from tmu_fem.ode.refine import Refinement, first_cells, local_errors, squared_norm
 from tmu_fem.ode.solution import OdeSolution
 from tmu_fem.ode.system import solve_on
+from tmu_fem.volterra.moments import Moments
 
 
 def solve_ode(
@@ -67,16 +68,25 @@ def solve_ode(
         mesh = time_nodes(None if nodes is not None and t0 == 0 else t0, T, cells, nodes, degree)
     parallel.require_same(comm, nodes=mesh, degree=degree, tol=tol or 0, max_cells=max_cells)
     duhamel = oscillator(f, mu, u0, v0, SharedSampler(mesh[0], mesh[-1], comm))
+    omega = float(duhamel.omega[0])
     solutions: list[OdeSolution] = []
+    bounded: list[tuple[Array, Moments]] = []  # the last bound's mesh is the first to be solved on
+
+    def moments_on(mesh: Array) -> Moments:
+        if bounded and bounded[0][0] is mesh:
+            return bounded.pop()[1]
+        bounded.clear()
+        return own_moments(duhamel, mesh, degree, comm)
 
     def lower_bound(mesh: Array) -> tuple[Array, float]:
-        own, moments = own_nodes(mesh, comm), own_moments(duhamel, mesh, degree, comm)
+        own, moments = own_nodes(mesh, comm), moments_on(mesh)
+        bounded.append((mesh, moments))
         norm = np.sqrt(comm.allreduce(squared_norm(moments, own)))
         return parallel.gather(comm, local_errors(moments, own)), norm
 
     def true_error(mesh: Array) -> tuple[Array, float]:
         solutions.clear()
-        solutions.append(solve_on(mesh, duhamel, float(u0), degree, comm, petsc_options))
+        solutions.append(solve_on(mesh, moments_on(mesh), omega, float(u0), comm, petsc_options))
         return solutions[0].cell_errors ** 2, solutions[0].norm
 
     with np.errstate(over="ignore", invalid="ignore"):  # `solve_on` reports an overflow

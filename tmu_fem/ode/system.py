@@ -19,12 +19,12 @@ from dolfinx.fem import petsc
 from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
 from tmu_fem.linear_solver import LinearSolver, Options, cholesky
-from tmu_fem.ode.distributed import own_moments, own_nodes
+from tmu_fem.ode.distributed import own_nodes
 from tmu_fem.ode.forms import MomentForm, bilinear_form
 from tmu_fem.ode.mesh import create_time_mesh
 from tmu_fem.ode.solution import OdeSolution
 from tmu_fem.volterra import legendre
-from tmu_fem.volterra.duhamel import Duhamel
+from tmu_fem.volterra.moments import Moments
 from tmu_fem.volterra.panels import Panels
 
 _MAX_STEPS = 200
@@ -32,17 +32,17 @@ _MAX_STEPS = 200
 
 def solve_on(
     nodes: Array,
-    duhamel: Duhamel,
+    moments: Moments,
+    omega: float,
     u0: float,
-    degree: int,
     comm: MPI.Intracomm,
     options: Options | None,
 ) -> OdeSolution:
-    """Return the H¹_μ projection of the exact solution onto the given mesh."""
-    series, rest = own_moments(duhamel, nodes, degree, comm)
+    """Return the H¹_μ projection of the solution onto a mesh, from this rank's moments."""
+    series, rest = moments
     defect = np.array([series[..., 0].real, series[..., 0].imag])
-    del series
-    system = _System(nodes, float(duhamel.omega[0]), degree, comm)
+    del series, moments
+    system = _System(nodes, omega, defect.shape[1] - 1, comm)
     u = system.solve(defect, u0, options)
 
     errors = parallel.gather(comm, rest[:, 0] + system.squares(defect))
