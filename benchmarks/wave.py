@@ -102,13 +102,14 @@ def main() -> None:
 
 
 def _draw(curves: dict[str, list[Run]]) -> None:
-    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    figure = Figure(figsize=(8.4, 4.2), layout="constrained")
     axes = figure.subplots()
     for (name, runs), marker in zip(curves.items(), "os^vD", strict=True):
-        axes.loglog(*np.transpose(runs), marker=marker, label=name)
+        best = [r for r in runs if not any(q[0] < r[0] and q[1] < r[1] for q in runs)]
+        axes.loglog(*np.transpose(sorted(best)), marker=marker, label=name)
     axes.axhline(TARGET, color="0.5", ls=":")
     axes.set(xlabel="seconds, set-up included", ylabel="relative error in the energy norm")
-    axes.legend()
+    figure.legend(loc="outside right upper")
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/work_precision.png", dpi=110)
     print("wrote output/work_precision.png")

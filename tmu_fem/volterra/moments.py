@@ -37,14 +37,15 @@ class Moments(NamedTuple):
         x = (2 * (left - start) + width * (rule.points + 1)) / length - 1
         basis = legendre.basis(x, size).transpose(1, 0, 2)
 
-        values = legendre.apply(rule.to_values, self.series.take(pieces, axis=1)).view(float)
-        values, weights = values.transpose(1, 0, 2), rule.weights * width
-        products = basis @ (values * weights[..., None])
-        joined = np.add.reduceat(products, first) / lengths[:, None, None]
-        joined *= (2 * np.arange(size) + 1)[:, None]
-        series[:, cells] = np.ascontiguousarray(joined).view(complex).transpose(1, 0, 2)
+        # Real and imaginary parts count as functions of their own: (piece, function, point).
+        own = self.series.take(pieces, axis=1).view(float)
+        values = (own.reshape(size, -1).T @ rule.to_values.T).reshape(*own.shape[1:], size)
+        weights = (rule.weights * width)[:, None]
+        joined = np.add.reduceat((values * weights) @ basis.mT, first)
+        joined *= (2 * np.arange(size) + 1) / lengths[:, None, None]
+        series[:, cells] = np.ascontiguousarray(joined.transpose(2, 0, 1)).view(complex)
 
-        values -= basis.mT @ np.repeat(joined, counts, axis=0)
-        squares = np.einsum("kqf,kqf,kq->kf", values, values, weights)
+        values -= np.repeat(joined, counts, axis=0) @ basis
+        squares = np.square(values, out=values) @ rule.weights * width
         rest[cells] = np.add.reduceat(squares[:, ::2] + squares[:, 1::2] + self.rest[pieces], first)
         return Moments(series, rest)
