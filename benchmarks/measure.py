@@ -38,7 +38,12 @@ def report(case: str, figures: str, ratio: float, target: str = "", met: bool = 
 
 
 def profile(job: Callable[[], Any], parts: dict[str, tuple[str, str]]) -> dict[str, float]:
-    """Return the seconds spent in the named (file, function) pairs, and in the rest."""
+    """Return the seconds in the named (file, function) pairs and in the rest: the best of 3."""
+    runs = [_profile(job, parts) for _ in range(3)]
+    return {label: min(run[label] for run in runs) for label in runs[0]}
+
+
+def _profile(job: Callable[[], Any], parts: dict[str, tuple[str, str]]) -> dict[str, float]:
     profiler = cProfile.Profile()
     profiler.runcall(job)
     stats: Any = pstats.Stats(profiler)
@@ -54,9 +59,9 @@ def profile(job: Callable[[], Any], parts: dict[str, tuple[str, str]]) -> dict[s
 
 
 def show_profile(seconds: dict[str, float]) -> None:
-    print(
-        "    profile:", ", ".join(f"{label} {s:.2f} s" for label, s in seconds.items()), flush=True
-    )
+    total = sum(seconds.values())
+    shares = ", ".join(f"{label} {s / total:.0%}" for label, s in seconds.items())
+    print(f"    profile: {shares}", flush=True)
 
 
 def in_new_process(module: str, *arguments: Any, ranks: int = 1) -> dict[str, float]:

@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import integrate, signal
@@ -66,10 +67,9 @@ def resonance(target: float = 1e-7) -> None:
         best = min(best, (measure.timed(partial(peer, method, rtol))[0], method, rtol))
     adaptive = partial(ours, tol=target)
     cells = next(n for n in range(2000, 10**4, 100) if error(*ours(cells=n)) <= target)
-    (slow, y), *runs = measure.in_turns(
-        partial(peer, *best[1:]), adaptive, partial(ours, cells=cells)
-    )
-    names = "cos(1000t), mu = 1e6, by tol, against solve_ivp", f"the same, given {cells} cells"
+    jobs = partial(peer, *best[1:]), partial(ours, cells=cells), adaptive
+    (slow, y), *runs = measure.in_turns(*jobs)
+    names = f"cos(1000t), mu = 1e6, on {cells} cells, against solve_ivp", "the same, by tol"
     for name, (seconds, result) in zip(names, runs, strict=True):
         reached = error(*result)
         figures = f"ours {seconds:.3f} s ({reached:.1e}), {best[1]} {slow:.2f} s ({error(*y):.1e})"
@@ -82,10 +82,15 @@ def record(target: float = 1e-6) -> None:
     """White noise, for which `lsim` is exact at the samples. That is where both are compared."""
     t, mu = np.arange(10**6) * 1e-3, 4 * np.pi**2
     values = np.random.default_rng(0).standard_normal(t.size)
+
+    def ours(**options: Any) -> Array:
+        return solve_ode(Samples(t, values), mu=mu, **options)(t)
+
+    adaptive = partial(ours, T=t[-1], tol=target, degree=3)
     (peer, exact), *runs = measure.in_turns(
         lambda: signal.lsim(([1], [1, 0, mu]), values, t)[1],
-        lambda: solve_ode(Samples(t, values), mu=mu, nodes=t, degree=2)(t),
-        lambda: solve_ode(Samples(t, values), mu=mu, T=t[-1], tol=target, degree=3)(t),
+        partial(ours, nodes=t, degree=2),
+        adaptive,
         rounds=2,
     )
     names = "a record of 1e6 samples, a node at each, against lsim", "the same, by tol"
@@ -93,6 +98,7 @@ def record(target: float = 1e-6) -> None:
         error = np.abs(u - exact).max() / np.abs(exact).max()
         figures = f"ours {seconds:.2f} s ({error:.1e}), lsim {peer:.2f} s"
         measure.report(name, figures, peer / seconds, "1", seconds < peer and error <= target)
+    measure.show_profile(measure.profile(adaptive, PARTS))
 
 
 def stiffness() -> None:
