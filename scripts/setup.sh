@@ -20,6 +20,13 @@ if has_dolfinx "$python"; then
   new_venv "$python"
   own=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
   printf '%s\n' "$PWD" "import site; list(map(site.addsitedir, $packages))" > "$own/tmu_fem.pth"
+  prefix=$("$python" -c 'import sys; print(sys.prefix)')
+  if [ -e "$prefix/lib/libmpi.so.12" ] && [ -x "$prefix/bin/mpiexec" ]; then
+    # mpi4py's wheel looks for MPI in the venv that runs it, which is now ours.
+    echo "import os; os.environ.setdefault('MPI4PY_LIBMPI', r'$prefix/lib/libmpi.so.12')" >> "$own/tmu_fem.pth"
+    printf '#!/usr/bin/env bash\nexec %q "$@"\n' "$prefix/bin/mpiexec" > .venv/bin/mpiexec
+    chmod +x .venv/bin/mpiexec
+  fi
   .venv/bin/python -m pip install -q scipy matplotlib pytest pytest-xdist
 else
   [ "$(uname -sm)" = "Linux x86_64" ] || fail "the DOLFINx wheel is for Linux x86-64: see docs/install.md"
@@ -35,4 +42,5 @@ else
   new_venv "$found"
   .venv/bin/python -m pip install -q -c constraints.txt -e '.[binary,gmsh,test]'
 fi
+has_dolfinx .venv/bin/python || fail "DOLFINx does not import in .venv; '.venv/bin/python -m tmu_fem paper' says why"
 echo "$stamp" > .venv/stamp
