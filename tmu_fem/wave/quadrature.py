@@ -42,11 +42,11 @@ class CellPoints:
         for start in range(0, self.mesh.comm.allreduce(self._cells.size, MPI.MAX), step):
             yield slice(start, start + step), slice(start * n, (start + step) * n)
 
-    def evaluate(self, expression: Any) -> Array:
+    def evaluate(self, expression: Any, cells: slice = slice(None)) -> Array:
         """Return a UFL expression with shape (cells, points) + its own. Collective."""
         compiled = fem.Expression(expression, self.points, self.mesh.comm)
-        values = compiled.eval(self.mesh, self._cells)
-        return values.reshape(self._cells.size, len(self.points), *expression.ufl_shape)
+        values = compiled.eval(self.mesh, self._cells[cells])
+        return values.reshape(self._cells[cells].size, len(self.points), *expression.ufl_shape)
 
     def volumes(self) -> Array:
         """Return the volume of each cell, were its map as at each point. Collective."""
@@ -60,7 +60,7 @@ class Quadrature(CellPoints):
     def __init__(self, mesh: Mesh, degree: int) -> None:
         points, self.reference_weights = basix.make_quadrature(mesh.basix_cell(), degree)
         super().__init__(mesh, points)
-        self._degree = degree
+        self.degree = degree
         self.dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})
 
     def weights(self) -> Array:
@@ -69,7 +69,7 @@ class Quadrature(CellPoints):
 
     def coefficient(self, shape: Shape) -> tuple[fem.Function, Array]:
         """Return a function for use with `dx`, and a view of its values with shape (n, size)."""
-        element = basix.ufl.quadrature_element(self.mesh.basix_cell(), shape, degree=self._degree)
+        element = basix.ufl.quadrature_element(self.mesh.basix_cell(), shape, degree=self.degree)
         function = fem.Function(fem.functionspace(self.mesh, element))
         dofs = function.function_space.dofmap.list[self._cells].ravel()
         if not np.array_equal(dofs, np.arange(dofs.size)):

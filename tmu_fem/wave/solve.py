@@ -19,6 +19,7 @@ from tmu_fem.wave.history import History
 from tmu_fem.wave.matrices import Matrices
 from tmu_fem.wave.problem import WaveProblem, check_problem
 from tmu_fem.wave.reduction import Reduction
+from tmu_fem.wave.resolution import check_sources
 from tmu_fem.wave.solution import ErrorParts, WaveSolution
 
 DEFAULT_TOL = 1e-5
@@ -79,6 +80,7 @@ def solve_wave(
             if tol is None and run.reduction.error > 0.1 * history.error > 0:
                 run.reduction.grow(max(0.1 * history.error / max(history.norm, 1e-300), _FINEST))
                 history = run.project(mesh, degree)
+    check_sources(problem)
     return run.solution(history, wanted, fixed)
 
 
