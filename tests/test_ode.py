@@ -200,6 +200,11 @@ def test_a_missed_tolerance_is_reported(f, options, cause):
     assert not sol.converged and sol.error < 1e-2 * sol.norm and sol.nodes.size < 2000
 
 
+def test_a_low_degree_at_the_cell_limit_gets_advice():
+    with pytest.warns(AccuracyWarning, match="a higher degree needs fewer"):
+        solve_ode(np.cos, mu=1, T=1, tol=1e-9, max_cells=500)
+
+
 def test_zero_data_give_zero():
     sol = solve_ode(0, mu=1, T=1, tol=1e-8)
     assert (sol(0.5), sol.error, sol.converged) == (0, 0, True)

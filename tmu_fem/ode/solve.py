@@ -101,9 +101,10 @@ def solve_ode(
     solution = solutions[0]
     if solution.error > tol * solution.norm:
         solution.converged = False
+        advice = "; a higher degree needs fewer" * (degree < 4 and "limit" in refinement.obstacle)
         checks.warn(
             f"the tolerance {tol:.1e} was not met, because of {refinement.obstacle}: reached a "
             f"relative error of {solution.error / max(solution.norm, 1e-300):.2e} with "
-            f"{solution.nodes.size - 1:,} cells of degree {degree}"
+            f"{solution.nodes.size - 1:,} cells of degree {degree}{advice}"
         )
     return solution
