@@ -152,3 +152,12 @@ def test_a_wrong_dolfinx_gives_one_message(python, tmp_path, dolfinx, cause):
     assert run.returncode == 1 and "Traceback" not in run.stderr
     assert all(word in run.stderr for word in (cause, "docker", "conda", "[binary]"))
     assert cause in python("-c", "from tmu_fem import solve_ode", path=[tmp_path]).stderr
+
+
+def test_a_closed_pipe_is_one_line_and_no_crash(python):
+    code = (
+        "import os; from tmu_fem.cli import main; r, w = os.pipe(); os.close(r); os.dup2(w, 1); "
+        "os._exit(main('solve --load 1 --mu 1 --T 1'.split()))"
+    )
+    run = python("-u", "-c", code)
+    assert (run.returncode, run.stderr) == (1, "tmu-fem: error: [Errno 32] Broken pipe\n")

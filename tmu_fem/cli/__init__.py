@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,6 +18,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Return 0, 1 for an error, 2 for bad usage, or 3 for a missed accuracy."""
     complaint = toolchain.complaint()
+    with contextlib.suppress(AttributeError, ValueError):  # on Windows, or in a thread
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc takes `| head` for a crash
     with contextlib.ExitStack() as stack:
         if not complaint and import_module("mpi4py.MPI").COMM_WORLD.rank:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
