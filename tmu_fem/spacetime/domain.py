@@ -18,7 +18,7 @@ from tmu_fem.checks import Array
 from tmu_fem.ode.expressions import NumpyExpression
 from tmu_fem.wave import fields
 from tmu_fem.wave.boundary import Boundary
-from tmu_fem.wave.points import Locator
+from tmu_fem.wave.points import Locator, in_3d
 from tmu_fem.wave.problem import WaveProblem, check_problem
 from tmu_fem.wave.quadrature import Quadrature
 
@@ -183,9 +183,7 @@ class Cylinder:
         def exact(x: Array) -> Array:
             with parallel.together(self.comm):
                 field = u0 if function is None else lambda x: function(x[0])
-                return fields.values_at(field, np.pad(x.T, ((0, 3 - self.dim), (0, 0))), (), "u0")[
-                    :, 0
-                ]
+                return fields.values_at(field, in_3d(x).T, (), "u0")[:, 0]
 
         return exact
 

@@ -19,7 +19,7 @@ from tmu_fem.volterra import legendre
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import POINTS, Panels, subdivide
 from tmu_fem.wave import fields
-from tmu_fem.wave.points import as_points
+from tmu_fem.wave.points import as_points, in_3d
 from tmu_fem.wave.separate import Snapshots, separate
 from tmu_fem.wave.sources import PointSource, Source
 
@@ -178,7 +178,7 @@ def _separated(f: Any, edges: Array, T: float) -> tuple[list[Panels], list[Panel
 
 
 def _points(x: Array) -> Array:
-    return np.pad(np.ravel(x)[None], ((0, 2), (0, 0)))
+    return in_3d(np.reshape(x, (-1, 1))).T
 
 
 def _differentiated(forcing: Forcing, slack: float = 1e-12) -> tuple[list[Panels], Array]:

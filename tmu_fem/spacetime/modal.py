@@ -6,7 +6,6 @@ import numpy as np
 
 from tmu_fem.checks import Array
 from tmu_fem.spacetime.domain import Cylinder
-from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import locate
 from tmu_fem.wave import fields
 from tmu_fem.wave.points import Locator
@@ -34,7 +33,7 @@ class ModalPropagator:
     def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
         """Return u_t (n,) and ∇u (n, dim) at this rank's points x (n, dim) and times t (n,)."""
         V, history = self._factors.V, self._factors.history
-        comm, nodes, size = V.mesh.comm, history.nodes, len(history.series)
+        comm, nodes = V.mesh.comm, history.nodes
         located, own = self._locator.any_rank(x, "a point of the space-time mesh")
         t = np.concatenate(comm.allgather(t))
         cells = locate(nodes, t)
@@ -47,9 +46,8 @@ class ModalPropagator:
         order = np.argsort(cells, kind="stable")
         starts = np.searchsorted(cells[order], np.arange(nodes.size))
         for k in needed.tolist():
-            i, width = order[starts[k] : starts[k + 1]], nodes[k + 1] - nodes[k]
-            values = legendre.basis(2 * (t[i] - nodes[k]) / width - 1, size)
-            slopes = legendre.differentiation(size).T @ values * (2 / width)
+            i = order[starts[k] : starts[k + 1]]
+            values, slopes = history.polynomials(k, t[i])
             series = self._series(k).take(dofs[i], axis=0)
             state[:, i] += [np.einsum("ndp,pn->nd", series, rows) for rows in (values, slopes)]
 

@@ -75,14 +75,19 @@ class History:
 
     def __call__(self, times: Array) -> Array:
         """Return displacements and velocities, with shape (2, times, modes)."""
-        cell, size = locate(self.nodes, times), len(self.series)
-        width = np.diff(self.nodes)[cell]
-        values = legendre.basis(2 * (times - self.nodes[cell]) / width - 1, size)
-        slopes = legendre.differentiation(size).T @ values * (2 / width)
+        cell = locate(self.nodes, times)
+        values, slopes = self.polynomials(cell, times)
         state = np.zeros((2, times.size, self.series.shape[2]))
         for n, coefficients in enumerate(self.series):
             state += np.array([values[n], slopes[n]])[..., None] * coefficients[cell]
         return state
+
+    def polynomials(self, cell: Array | int, times: Array) -> tuple[Array, Array]:
+        """Return the cells' Legendre polynomials, and their slopes, with shape (n, times)."""
+        start, size = self.nodes[cell], len(self.series)
+        width = self.nodes[cell + 1] - start
+        values = legendre.basis(2 * (times - start) / width - 1, size)
+        return values, legendre.differentiation(size).T @ values * (2 / width)
 
 
 def _batch_size(nodes: Array, degree: int) -> int:

@@ -54,6 +54,11 @@ def as_points(mesh: Mesh, points: Any, gdim: int, name: str) -> Array:
     return x
 
 
+def in_3d(points: Array) -> Array:
+    """Return points (n, gdim) with three coordinates each, as DOLFINx has them."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
 def as_times(mesh: Mesh, times: Any, T: float) -> Array:
     """Check users' times, and return them as an array in [0, T]. Collective."""
     with parallel.together(mesh.comm):
@@ -86,7 +91,7 @@ class Locator:
     def __call__(self, points: Array, name: str) -> Located:
         """Locate points (n, gdim), the same on every rank; refuse any outside. Collective."""
         comm = self._mesh.comm
-        x = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        x = in_3d(points)
         pairs = geometry.compute_collisions_points(self._tree, x)
         point = np.repeat(np.arange(len(x)), np.diff(pairs.offsets))
         reference, inverse, inside = self._pull_back(points[point], pairs.array)
