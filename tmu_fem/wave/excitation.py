@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from tmu_fem import parallel
 from tmu_fem.checks import EPS, Array
-from tmu_fem.loads import Impulse, Ricker
 from tmu_fem.ode.distributed import SharedSampler
 from tmu_fem.progress import Progress
 from tmu_fem.volterra import legendre
@@ -23,12 +22,11 @@ from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import POINTS, Panels
 from tmu_fem.wave import fields
 from tmu_fem.wave.boundary import Boundary
+from tmu_fem.wave.load_vectors import by_signal
 from tmu_fem.wave.matrices import Matrices
-from tmu_fem.wave.points import Locator, as_points
 from tmu_fem.wave.problem import WaveProblem
 from tmu_fem.wave.quadrature import quadrature_for
 from tmu_fem.wave.separate import Snapshots, separate
-from tmu_fem.wave.sources import PointSource, Source
 
 
 class Term(NamedTuple):
@@ -81,7 +79,7 @@ class Excitation:
         self.noise = 10 * EPS * float(np.sqrt(squares * self.T))
 
         sampler = SharedSampler(0.0, self.T, matrices.comm)
-        for vector, signal in _by_signal(problem):
+        for vector, signal in by_signal(problem):
             with parallel.together(matrices.comm):
                 forcing = sampler.forcing(signal, "a source's signal")
             self._add(vector, forcing.compact())
@@ -142,57 +140,6 @@ class Excitation:
             self._add(vector, Forcing(regular=signal))
         self.compression = max(self.compression, parts.error)
         self.compression_bound += np.sqrt(self.T) * gain * parts.error * parts.size
-
-
-def _by_signal(problem: WaveProblem) -> list[tuple[Array, Any]]:
-    """Return the separable sources as (vector, signal). Those with one signal become one."""
-    V, groups = problem.V, list[tuple[Array, Any]]()
-    points = [source for source in problem.sources if isinstance(source, PointSource)]
-    locator = Locator(V.mesh) if points else None
-    for source in problem.sources:
-        if isinstance(source, Source):
-            vector = _load_vector(V, source.shape)
-        elif isinstance(source, PointSource) and locator:
-            vector = _point_vector(V, source, locator)
-        else:
-            continue
-        for total, signal in groups:
-            plain = type(signal) is type(source.signal) in (Ricker, Impulse, float, int)
-            if signal is source.signal or (plain and signal == source.signal):
-                total += vector
-                break
-        else:
-            groups.append((vector, source.signal))
-    return groups
-
-
-def _load_vector(V: fem.FunctionSpace, shape: Any) -> Array:
-    v, name = ufl.TestFunction(V), "a source's shape"
-    if isinstance(shape, ufl.Form):
-        form = shape
-    elif isinstance(shape, ufl.classes.Zero):
-        return fields.owned(fem.Function(V).x)
-    elif fields.is_ufl(shape):
-        form = ufl.inner(shape, v) * ufl.dx(V.mesh)
-    else:
-        quadrature = quadrature_for(V)
-        form = ufl.inner(quadrature.sampled(shape, V.value_shape, name), v) * quadrature.dx
-    vector = fields.assemble(fem.form(form))
-    fields.require_finite(V.mesh, vector, name)
-    return vector
-
-
-def _point_vector(V: fem.FunctionSpace, source: PointSource, locator: Locator) -> Array:
-    name = "a point source"
-    located = locator(as_points(V.mesh, source.x[None], V.mesh.geometry.dim, name), name)
-    direction = np.ravel(1.0 if source.direction is None else source.direction)
-    unit, b, size = fem.Function(V), fem.Function(V).x, V.dofmap.bs
-    for dof in (size * V.dofmap.list[located.cells][..., None] + np.arange(size)).ravel():
-        unit.x.array[dof] = 1.0
-        b.array[dof] = located.evaluate(unit)[0] @ direction
-        unit.x.array[dof] = 0.0
-    b.scatter_reverse(la.InsertMode.add)
-    return fields.owned(b)
 
 
 def _rate(signal: Panels) -> float:

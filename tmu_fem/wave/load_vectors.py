@@ -1,0 +1,66 @@
+"""The load vectors of sources that are a shape times a signal."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from tmu_fem.checks import Array
+from tmu_fem.loads import Impulse, Ricker
+from tmu_fem.wave import fields
+from tmu_fem.wave.points import Locator, as_points
+from tmu_fem.wave.problem import WaveProblem
+from tmu_fem.wave.quadrature import quadrature_for
+from tmu_fem.wave.sources import PointSource, Source
+
+
+def by_signal(problem: WaveProblem) -> list[tuple[Array, Any]]:
+    """Return the separable sources as (vector, signal). Those with one signal become one."""
+    V, groups = problem.V, list[tuple[Array, Any]]()
+    points = [source for source in problem.sources if isinstance(source, PointSource)]
+    locator = Locator(V.mesh) if points else None
+    for source in problem.sources:
+        if isinstance(source, Source):
+            vector = _load_vector(V, source.shape)
+        elif isinstance(source, PointSource) and locator:
+            vector = _point_vector(V, source, locator)
+        else:
+            continue
+        for total, signal in groups:
+            plain = type(signal) is type(source.signal) in (Ricker, Impulse, float, int)
+            if signal is source.signal or (plain and signal == source.signal):
+                total += vector
+                break
+        else:
+            groups.append((vector, source.signal))
+    return groups
+
+
+def _load_vector(V: fem.FunctionSpace, shape: Any) -> Array:
+    v, name = ufl.TestFunction(V), "a source's shape"
+    if isinstance(shape, ufl.Form):
+        form = shape
+    elif isinstance(shape, ufl.classes.Zero):
+        return fields.owned(fem.Function(V).x)
+    elif fields.is_ufl(shape):
+        form = ufl.inner(shape, v) * ufl.dx(V.mesh)
+    else:
+        quadrature = quadrature_for(V)
+        form = ufl.inner(quadrature.sampled(shape, V.value_shape, name), v) * quadrature.dx
+    vector = fields.assemble(fem.form(form))
+    fields.require_finite(V.mesh, vector, name)
+    return vector
+
+
+def _point_vector(V: fem.FunctionSpace, source: PointSource, locator: Locator) -> Array:
+    name = "a point source"
+    located = locator(as_points(V.mesh, source.x[None], V.mesh.geometry.dim, name), name)
+    direction = np.ravel(1.0 if source.direction is None else source.direction)
+    unit, b, size = fem.Function(V), fem.Function(V).x, V.dofmap.bs
+    for dof in (size * V.dofmap.list[located.cells][..., None] + np.arange(size)).ravel():
+        unit.x.array[dof] = 1.0
+        b.array[dof] = located.evaluate(unit)[0] @ direction
+        unit.x.array[dof] = 0.0
+    b.scatter_reverse(la.InsertMode.add)
+    return fields.owned(b)
