@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from tmu_fem import parallel
@@ -22,11 +21,10 @@ from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import POINTS, Panels
 from tmu_fem.wave import fields
 from tmu_fem.wave.boundary import Boundary
+from tmu_fem.wave.callable_loads import compress
 from tmu_fem.wave.load_vectors import by_signal
 from tmu_fem.wave.matrices import Matrices
 from tmu_fem.wave.problem import WaveProblem
-from tmu_fem.wave.quadrature import quadrature_for
-from tmu_fem.wave.separate import Snapshots, separate
 
 
 class Term(NamedTuple):
@@ -127,19 +125,12 @@ class Excitation:
     def _add_callable(
         self, V: fem.FunctionSpace, f: Any, accuracy: float, memory: float, progress: Progress
     ) -> None:
-        matrices, quadrature = self._matrices, quadrature_for(V)
-        snapshots = Snapshots(f, quadrature.x(), quadrature.weights(), V.value_shape, matrices.comm)
-        parts = separate(snapshots, self.T, accuracy, memory, progress)
-        function, values = quadrature.coefficient(V.value_shape)
-        form = fem.form(ufl.inner(function, ufl.TestFunction(V)) * quadrature.dx)
-        gain = 0.0  # from the L² norm of a shape to that of M⁻¹ on its vector
-        for values[:], signal in zip(parts.shapes, parts.signals, strict=True):
-            vector = fields.assemble(form)
-            b = vector[matrices.free]
-            gain = max(gain, float(np.sqrt(matrices.dot(b, b / matrices.M.diagonal()))))
+        free, diagonal = ~self._boundary.constrained, self._matrices.full_M.diagonal()
+        load = compress(V, f, self.T, free, diagonal, accuracy, memory, progress)
+        for vector, signal in zip(load.vectors, load.signals, strict=True):
             self._add(vector, Forcing(regular=signal))
-        self.compression = max(self.compression, parts.error)
-        self.compression_bound += np.sqrt(self.T) * gain * parts.error * parts.size
+        self.compression = max(self.compression, load.error)
+        self.compression_bound += np.sqrt(self.T) * load.bound
 
 
 def _rate(signal: Panels) -> float:
