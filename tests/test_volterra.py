@@ -102,6 +102,8 @@ def test_moments_match_the_closed_form_on_both_sides_of_every_threshold(degree):
             assert moments.series[:, k, j] == pytest.approx(series, abs=1e-11)
             rest = w @ abs(z - P @ series) ** 2
             assert moments.rest[k, j] == pytest.approx(rest, rel=1e-8, abs=1e-22)
+            imaginary = w @ (z - P @ series).imag ** 2
+            assert moments.rests[k, j, 1] == pytest.approx(imaginary, rel=1e-8, abs=1e-22)
 
 
 def test_coarsening_keeps_the_function():

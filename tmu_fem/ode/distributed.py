@@ -72,5 +72,6 @@ def own_moments(duhamel: Duhamel, nodes: Array, degree: int, comm: MPI.Intracomm
         history = comm.exscan(gain * duhamel.phase(own[-1]).conj())
         start = (start + (history if comm.rank else 0)) * duhamel.phase(own[0])
     if own.size == 1:
-        return Moments(np.empty((degree + 1, 0, start.size), complex), np.empty((0, start.size)))
+        series = np.empty((degree + 1, 0, start.size), complex)
+        return Moments(series, np.empty((0, start.size, 2)))
     return duhamel.moments(own, degree, start)

@@ -39,7 +39,7 @@ def solve_on(
     options: Options | None,
 ) -> OdeSolution:
     """Return the H¹_μ projection of the solution onto a mesh, from this rank's moments."""
-    series, rest = moments
+    series, rest = moments.series, moments.rest
     defect = np.array([series[..., 0].real, series[..., 0].imag])
     del series, moments
     system = _System(nodes, omega, defect.shape[1] - 1, comm)

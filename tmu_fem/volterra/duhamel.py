@@ -85,7 +85,7 @@ class Duhamel:
         for forcing, weights in zip(self.forcings, self.weights, strict=True):
             for time, energy in forcing.hidden:
                 if nodes[0] <= time < nodes[-1]:
-                    rest = result.rest[locate(nodes, time)]
+                    rest = result.rests[locate(nodes, time), :, 0]
                     rest[:] = np.maximum(rest + energy * weights**2, 0.0)
         return result
 
@@ -159,15 +159,15 @@ class _Chunk:
         """Project z on each piece."""
         starts = (self.y[:-1] + self._kicks).ravel()
         weak = self._weak.reshape(len(self._weak), -1)
-        series, rest = np.empty((size, starts.size), complex), np.empty(starts.size)
+        series, rest = np.empty((size, starts.size), complex), np.empty((starts.size, 2))
         for k, route in self._routes:
             z, tail = route.series(starts[k], max(size, len(weak)))
             z[: len(weak)] += weak[:, k]
-            series[:, k], rest[k] = z[:size], tail + legendre.mean_square(z, first=size)
+            series[:, k] = z[:size]
+            rest[k] = tail + legendre.mean_square(z.view(float), first=size).reshape(-1, 2)
         shape = self._kicks.shape
-        return Moments(
-            series.reshape(size, *shape), rest.reshape(shape) * np.diff(self.edges)[:, None]
-        )
+        rests = rest.reshape(*shape, 2) * np.diff(self.edges)[:, None, None]
+        return Moments(series.reshape(size, *shape), rests)
 
 
 def project(g: Panels, nodes: Array, degree: int, hidden: Array | None = None) -> Moments:

@@ -12,7 +12,12 @@ class Moments(NamedTuple):
     """The projection Πz on each cell, for each of several functions z."""
 
     series: Array  # (degree + 1, cells, functions)
-    rest: Array  # (cells, functions): ∫ |z − Πz|²
+    rests: Array  # (cells, functions, 2): ∫ |z − Πz|² of the real and of the imaginary part
+
+    @property
+    def rest(self) -> Array:
+        """∫ |z − Πz|², with shape (cells, functions)."""
+        return self.rests[..., 0] + self.rests[..., 1]
 
     def distance(self, nodes: Array, series: Array | float) -> Array:
         """Return ∫ |z − polynomial|² on each cell. It is a sum of squares, so nothing cancels."""
@@ -23,7 +28,7 @@ class Moments(NamedTuple):
         if edges.size == nodes.size:
             return self
         position = np.searchsorted(edges, nodes)
-        series, rest = self.series.take(position[:-1], axis=1), self.rest[position[:-1]]
+        series, rests = self.series.take(position[:-1], axis=1), self.rests[position[:-1]]
         cells = np.flatnonzero(np.diff(position) > 1)
         counts = position[cells + 1] - position[cells]
         first = np.cumsum(counts) - counts
@@ -47,5 +52,6 @@ class Moments(NamedTuple):
 
         values -= np.repeat(joined, counts, axis=0) @ basis
         squares = np.square(values, out=values) @ rule.weights * width
-        rest[cells] = np.add.reduceat(squares[:, ::2] + squares[:, 1::2] + self.rest[pieces], first)
-        return Moments(series, rest)
+        squares = squares.reshape(pieces.size, -1, 2)
+        rests[cells] = np.add.reduceat(squares + self.rests[pieces], first)
+        return Moments(series, rests)

@@ -40,7 +40,7 @@ class Slow:
         self.gain = 2 * (1j * kappa * self._first * self._source + q[0])
 
     def series(self, start: Array, size: int) -> tuple[Array, Array]:
-        """Return at least `size` coefficients of y, and the mean square of what they omit."""
+        """Return at least `size` coefficients of y, and the mean squares (Re, Im) of the rest."""
         y = np.zeros((max(size, self._size), start.size), complex)
         y[0] = (start + self._source) * self._first
         for n in range(1, self._size):
@@ -48,7 +48,7 @@ class Slow:
             y[n] *= 1j
             if n in self._sigma:
                 y[n] += self._sigma[n]
-        return y, np.zeros(start.size)
+        return y, np.zeros((start.size, 2))
 
 
 class Fast:
@@ -70,13 +70,15 @@ class Fast:
         self.gain = sums[0] + sums[1] - turn * self._left
 
     def series(self, start: Array, size: int) -> tuple[Array, Array]:
-        """Return at least `size` coefficients of y, and the mean square of what they omit."""
+        """Return at least `size` coefficients of y, and the mean squares (Re, Im) of the rest."""
         size = max(size, len(self._polynomial))
-        bessel, tail = _spherical_bessel(self._kappa, size)
+        bessel, (even, odd) = _spherical_bessel(self._kappa, size)
         amplitude = (start - self._left) * np.exp(1j * self._kappa)
         n = np.arange(size)[:, None]
         y = (2 * n + 1) * np.array([1, 1j, -1, -1j])[n % 4] * bessel * amplitude
-        return y + legendre.padded(self._polynomial, size), tail * np.abs(amplitude) ** 2
+        real, imag = amplitude.real**2, amplitude.imag**2
+        tails = np.column_stack([real * even + imag * odd, imag * even + real * odd])
+        return y + legendre.padded(self._polynomial, size), tails
 
 
 def _series_size(kappa: float, q: Array) -> int:
@@ -91,7 +93,7 @@ def _series_size(kappa: float, q: Array) -> int:
 
 
 def _spherical_bessel(kappa: Array, size: int) -> tuple[Array, Array]:
-    """Return jₙ(κ) for n < size, and Σ (2n + 1) jₙ² over all other n, for κ > SLOW.
+    """Return jₙ(κ) for n < size, and Σ (2n + 1) jₙ² over the other even n and odd n, for κ > SLOW.
 
     The recurrences share their work among the orders, which SciPy's `spherical_jn` does not.
     """
@@ -100,7 +102,8 @@ def _spherical_bessel(kappa: Array, size: int) -> tuple[Array, Array]:
     j[1] = (j[0] - np.cos(kappa)) / kappa
     for n in range(1, size - 1):
         j[n + 1] = (2 * n + 1) / kappa * j[n] - j[n - 1]
-    tail = 1 - (2 * np.arange(size) + 1) @ j[:size] ** 2
+    swing = j[0] * np.cos(kappa)  # cos κx and sin κx have the mean squares (1 ± swing) / 2
+    tail = np.array([1 + swing, 1 - swing]) / 2 - _by_parity(0, size) @ j[:size] ** 2
 
     low = np.flatnonzero(kappa < size)  # upwards is unstable there: run down, as Miller did
     if low.size:
@@ -111,5 +114,11 @@ def _spherical_bessel(kappa: Array, size: int) -> tuple[Array, Array]:
             down[n - 1] = (2 * n + 1) / kappa[low] * down[n] - down[n + 1]
         down *= (j[:2, low] * down[:2]).sum(axis=0) / (down[:2] ** 2).sum(axis=0)
         j[:size, low] = down[:size]
-        tail[low] = (2 * np.arange(size, top + 2) + 1) @ down[size:] ** 2
+        tail[:, low] = _by_parity(size, top + 2) @ down[size:] ** 2
     return j[:size], tail
+
+
+def _by_parity(start: int, stop: int) -> Array:
+    """Return 2n + 1 for the orders in a range: the even ones in one row, the odd in the next."""
+    n = np.arange(start, stop)
+    return (2 * n + 1) * np.array([1 - n % 2, n % 2])
