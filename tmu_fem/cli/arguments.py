@@ -25,7 +25,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     # argparse takes -1e-3 and -sin(t) for options, unless they hold a space.
     words = sys.argv[1:] if argv is None else argv
     words = [f"{word} " if re.match(r"-(?!-|h$).", word) else word for word in words]
-    return _parser().parse_args(words)
+    parser = _parser()
+    arguments = parser.parse_args(words)
+    columns = vars(arguments).get("columns")
+    if columns and len(columns) != (2 if arguments.dt is None else 1):
+        parser.error("--columns takes a time and a value column, or with --dt a value column")
+    return arguments
 
 
 def _delimiter(word: str) -> str:
@@ -50,7 +55,9 @@ def _parser() -> argparse.ArgumentParser:
     solve = command("solve", "Solve for a load given as a formula or as a file of samples.")
     load = solve.add_mutually_exclusive_group(required=True)
     load.add_argument("--load", metavar="FORMULA", help="f as a formula in t, mu and T")
-    load.add_argument("--file", type=Path, help="f as a time column and a value column")
+    load.add_argument(
+        "--file", type=Path, help="f as a table, a PEER or SMC record, or bare values"
+    )
     solve.add_argument("--mu", type=float, required=True)
     solve.add_argument("--T", type=float, help="final time (default for a file: its last time)")
     solve.add_argument("--t0", type=float, help="initial time (default: 0, or a file's first time)")
@@ -61,11 +68,12 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--degree", type=int, help="default: 4 with a tolerance, else 1")
     solve.add_argument("--scale", type=float, default=1.0, help="factor on the load")
     solve.add_argument("--breaks", type=float, nargs="+", default=[], help="ends of short pulses")
+    solve.add_argument("--dt", type=float, help="the time step of a file that holds values only")
     solve.add_argument(
         "--columns",
-        nargs=2,
-        metavar=("TIME", "VALUE"),
-        help="the file's columns, by name or by number from 0",
+        nargs="+",
+        metavar="COLUMN",
+        help="the time and the value column, by name or by number from 0; with --dt, the value's",
     )
     solve.add_argument(
         "--delimiter", type=_delimiter, help="the file's delimiter, or 'tab' (default: detected)"

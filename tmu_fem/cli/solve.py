@@ -20,6 +20,8 @@ from tmu_fem.volterra.panels import subdivide
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FILE_OPTIONS = ("dt", "columns", "delimiter", "decimal", "encoding")
+
 
 def run(arguments: Namespace) -> None:
     output.check_paths(arguments.csv, plot=arguments.plot, source=arguments.file)
@@ -57,7 +59,7 @@ def run(arguments: Namespace) -> None:
 def _load(arguments: Namespace) -> tuple[Any, float, float]:
     """Return the load, t0 and T."""
     t0, T = arguments.t0, arguments.T
-    options = {key: vars(arguments)[key] for key in ("columns", "delimiter", "decimal", "encoding")}
+    options = {key: vars(arguments)[key] for key in _FILE_OPTIONS}
     if arguments.file is None:
         if T is None:
             raise ValueError("a formula needs the final time, --T")
@@ -73,7 +75,8 @@ def _load(arguments: Namespace) -> tuple[Any, float, float]:
     try:
         record = read_samples(arguments.file, **options)
     except ValueError as error:
-        raise ValueError(re.sub(r"(columns|decimal)=$", r"--\1", str(error))) from None
+        keyword = rf"(?<= )({'|'.join(_FILE_OPTIONS)})=(?=[ ,;]|$)"
+        raise ValueError(re.sub(keyword, r"--\1", str(error))) from None
     return record, record.times[0] if t0 is None else t0, record.times[-1] if T is None else T
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 MAX_BYTES = 2**29
 
+_PADDING = "\0\x1a"  # with which old systems fill the end of a file
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,10 +41,10 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
         if encoding:
             raise ValueError(f"the file cannot be read as {encoding}: {error}") from None
         text = raw.decode("cp1252", errors="replace")
-    if "\0" in text.rstrip("\0"):
-        raise ValueError("this is not a text file; save it as CSV")
-    text = text.rstrip("\0") if text.isascii() else text.rstrip("\0").translate(_LOOKALIKES)
-    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    text = text if text.isascii() else text.translate(_LOOKALIKES)
+    body = text.rstrip(_PADDING + "\r\n")
+    text = body + re.sub(f"[{_PADDING}]", "", text[len(body) :])
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def is_number(field: str) -> bool:
