@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import test_long_scripts
 import ufl
 from dolfinx import fem
 from test_ode import shuffled_mesh, solve_by_hand
@@ -106,6 +107,16 @@ def spacetime():
     sol.write("spacetime.pvd")
     with pytest.raises(ValueError, match="finite"):
         tmu_fem.solve_spacetime(problem, propagator=lambda x, t: (t + (np.nan if last else 0), x))
+
+
+def long_scripts():
+    test_long_scripts.test_kept_results_take_no_more_communicators()
+    test_long_scripts.test_dropped_meshes_leave_no_communicators(1.0)
+    test_long_scripts.test_an_older_oscillation_builds_the_same_function()
+    for own_mesh in (False, True):
+        test_long_scripts.test_an_older_spacetime_solution_builds_the_same_functions(own_mesh)
+    test_long_scripts.ranks_that_ask_alone()
+    return []
 
 
 if __name__ == "__main__":

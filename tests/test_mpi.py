@@ -4,13 +4,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+CASES = Path(__file__).with_name("mpi_cases.py")
+
 
 @pytest.mark.parametrize(("case", "rtol"), [("ode", 1e-10), ("wave", 1e-8), ("spacetime", 1e-7)])
 def test_one_two_and_three_ranks_agree(python, tmp_path, case, rtol):
     results = []
     for ranks in (1, 2, 3):
-        script = Path(__file__).with_name("mpi_cases.py")
-        run = python("-m", "mpi4py", script, case, ranks=ranks, cwd=tmp_path)
+        run = python("-m", "mpi4py", CASES, case, ranks=ranks, cwd=tmp_path)
         assert run.returncode == 0, run.stderr
         first, *others = json.loads(run.stdout.splitlines()[-1])
         assert others == [first] * (ranks - 1)
@@ -18,6 +19,11 @@ def test_one_two_and_three_ranks_agree(python, tmp_path, case, rtol):
     for serial, *parallel in zip(*results, strict=True):
         for values in parallel:
             assert values == pytest.approx(serial, rel=0, abs=rtol * np.abs(serial).max())
+
+
+def test_kept_results_and_dropped_meshes_on_two_ranks(python):
+    run = python("-m", "mpi4py", CASES, "long_scripts", ranks=2)
+    assert run.returncode == 0, run.stderr
 
 
 def test_the_command_line_speaks_once(python, tmp_path):

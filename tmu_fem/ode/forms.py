@@ -17,23 +17,27 @@ from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.transform import Transformed
 
 
-def bilinear_form(V: fem.FunctionSpace, mu: float) -> ufl.Form:
-    """Return b_μ(u, T_μ w) = ⟨u', w'⟩ + μ⟨u, w⟩ on a Lagrange space V over an interval mesh."""
+def bilinear_form(V: fem.FunctionSpace, mu: float | fem.Constant) -> ufl.Form:
+    """Return b_μ(u, T_μ w) = ⟨u', w'⟩ + μ⟨u, w⟩ on a Lagrange space V over an interval mesh.
+
+    If `mu` is a `fem.Constant`, the form follows its later values.
+    """
     _check_space(V)
     with parallel.together(V.mesh.comm):
-        checks.frequency(mu)
+        checks.frequency(_number(mu))
+    mu = mu if isinstance(mu, fem.Constant) else fem.Constant(V.mesh, float(mu))
     u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
-    return (u.dx(0) * w.dx(0) + fem.Constant(V.mesh, float(mu)) * u * w) * ufl.dx
+    return (u.dx(0) * w.dx(0) + mu * u * w) * ufl.dx(V.mesh)
 
 
 def linear_form(
-    V: fem.FunctionSpace, f: Any, mu: float, *, u0: float = 0.0, v0: float = 0.0
+    V: fem.FunctionSpace, f: Any, mu: float | fem.Constant, *, u0: float = 0.0, v0: float = 0.0
 ) -> ufl.Form:
     """Return ⟨f, T_μ w⟩ = ∫ (C w' + ω S w) dt, where ω = √μ and C + iS is Duhamel's formula.
 
     C and S hold the Legendre moments that the test functions can see, so the form has no
-    quadrature error at any μ. It is a snapshot of `f`. Impose u(t0) = `u0` as a Dirichlet
-    condition at the mesh's earliest node. Collective.
+    quadrature error at any μ. It is a snapshot of `f` and of `mu`: make it again when either
+    changes. Impose u(t0) = `u0` as a Dirichlet condition at the mesh's earliest node. Collective.
     """
     _check_space(V)
     comm, layout = V.mesh.comm, Layout.of(V.mesh)
@@ -45,22 +49,24 @@ def linear_form(
     return load.form
 
 
-def transform(w: fem.Function | OdeSolution, mu: float) -> Transformed:
+def transform(w: fem.Function | OdeSolution, mu: float | fem.Constant) -> Transformed:
     """Return T_μ w as a callable, with `.derivative` and the complex operator `.complex`.
 
     T_μ w(t) = ∫ₜᵀ [cos(ω(t − s)) w'(s) − ω sin(ω(t − s)) w(s)] ds, with ω = √μ.
-    Making it is collective; calling it is not.
+    It is a snapshot of `w` and of `mu`. Only making it from a `fem.Function` is collective.
     """
-    w = w.function if isinstance(w, OdeSolution) else w
+    if isinstance(w, OdeSolution):
+        return Transformed(w._values, checks.frequency(_number(mu)))
     if not isinstance(w, fem.Function):
         raise ValueError(f"w must be a dolfinx.fem.Function, got {type(w).__name__}")
     _check_space(w.function_space)
-    return Transformed(as_panels(w), checks.frequency(mu))
+    return Transformed(as_panels(w), checks.frequency(_number(mu)))
 
 
-def oscillator(f: Any, mu: float, u0: float, v0: float, sampler: SharedSampler) -> Duhamel:
+def oscillator(f: Any, mu: Any, u0: float, v0: float, sampler: SharedSampler) -> Duhamel:
     """Check the data of one oscillator and sample its load."""
     with parallel.together(sampler.comm):
+        mu = _number(mu)
         omega = checks.frequency(mu)
         initial = complex(checks.real("v0", v0), omega * checks.real("u0", u0))
     parallel.require_same(sampler.comm, mu=mu, u0=u0, v0=v0)
@@ -86,6 +92,15 @@ class MomentForm:
         dofs = self._C.function_space.dofmap.list[: C.shape[1]]
         scale = 1 / np.sqrt(2 * np.arange(len(C)) + 1)  # Basix's basis is orthonormal
         self._C.x.array[dofs], self._S.x.array[dofs] = C.T * scale, S.T * scale
+
+
+def _number(mu: Any) -> Any:
+    """Return the present value of a `fem.Constant`, and anything else as it is."""
+    if not isinstance(mu, fem.Constant):
+        return mu
+    if mu.ufl_shape:
+        raise ValueError(f"mu must be a scalar, got a Constant of shape {mu.ufl_shape}")
+    return mu.value.item()
 
 
 def _check_space(V: Any) -> None:

@@ -41,6 +41,14 @@ def create_time_mesh(nodes: Array, comm: MPI.Intracomm) -> Mesh:
     return Mesh(mesh, ufl.Mesh(element))
 
 
+def create_time_function(nodes: Array, nodal: Array, comm: MPI.Intracomm) -> fem.Function:
+    """Return the Lagrange function with the values `nodal` (cells, degree + 1). Collective."""
+    mesh = create_time_mesh(nodes, comm)
+    function = fem.Function(fem.functionspace(mesh, ("Lagrange", nodal.shape[1] - 1)), name="u")
+    function.x.array[function.function_space.dofmap.list] = nodal[mesh.topology.original_cell_index]
+    return function
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Where a rank's cells, ghosts included, lie among the sorted nodes of the whole mesh."""

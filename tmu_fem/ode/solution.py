@@ -1,5 +1,6 @@
 """The result of `solve_ode`."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from tmu_fem import checks
 from tmu_fem.checks import Array
 from tmu_fem.loads.callables import vectorised
 from tmu_fem.ode.distributed import SharedSampler
+from tmu_fem.on_demand import OnDemand
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.duhamel import project
 from tmu_fem.volterra.panels import Panels
@@ -28,7 +30,6 @@ class OdeSolution:
     """The discrete solution u_h. Every rank holds all of it, and may evaluate it alone.
 
     Attributes:
-        function: u_h as a `dolfinx.fem.Function`, distributed over the ranks.
         nodes: the sorted nodes of the mesh.
         degree: the polynomial degree.
         error: ‖u − u_h‖ in H¹_μ, computed without knowing u.
@@ -38,9 +39,14 @@ class OdeSolution:
     """
 
     def __init__(
-        self, function: fem.Function, values: Panels, slopes: Panels, errors: Array, norm: float
+        self,
+        function: OnDemand[fem.Function],
+        values: Panels,
+        slopes: Panels,
+        errors: Array,
+        norm: float,
     ) -> None:
-        self.function = function
+        self._function = function
         self.nodes = values.edges.copy()
         self.degree = len(values.series) - 1
         self.cell_errors = errors
@@ -54,6 +60,15 @@ class OdeSolution:
             f"OdeSolution(cells={self.nodes.size - 1}, degree={self.degree}, "
             f"error={self.error:.2e}, norm={self.norm:.2e})"
         )
+
+    @cached_property
+    def function(self) -> fem.Function:
+        """u_h as a `dolfinx.fem.Function`, distributed over the ranks.
+
+        From its first use on, the result holds a mesh and its MPI communicators. For a result
+        with 32 newer ones, a rank that asks alone gets a copy of the whole, and a warning.
+        """
+        return self._function.give()
 
     def __call__(self, t: ArrayLike) -> Any:
         """Return u_h(t), for a number or an array."""

@@ -5,6 +5,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from tmu_fem import checks, parallel
@@ -16,13 +17,15 @@ from tmu_fem.ode.nodes import MAX_CELLS, MAX_DEGREE, cell_limit, time_nodes
 from tmu_fem.ode.refine import Refinement, first_cells, local_errors, squared_norm
 from tmu_fem.ode.solution import OdeSolution
 from tmu_fem.ode.system import solve_on
+from tmu_fem.threads import one_blas_thread
 from tmu_fem.volterra.moments import Moments
 
 
+@one_blas_thread()
 def solve_ode(
     f: Any,
     *,
-    mu: float,
+    mu: float | fem.Constant,
     T: float | None = None,
     t0: float = 0.0,
     cells: int | None = None,
@@ -43,7 +46,7 @@ def solve_ode(
 
     Args:
         f: a number, a callable, a UFL expression, a `Load`, or a sum of these.
-        mu: μ >= 0.
+        mu: μ >= 0, as a number or a `fem.Constant`.
         T: the final time.
         t0: the initial time.
         cells: the number of uniform cells.

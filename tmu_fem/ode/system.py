@@ -9,6 +9,7 @@ A function travels as the Legendre series of u' and of u on each cell, in one ar
 """
 
 from collections.abc import Callable
+from functools import partial
 
 from mpi4py import MPI
 
@@ -21,8 +22,9 @@ from tmu_fem.checks import Array
 from tmu_fem.linear_solver import LinearSolver, Options, cholesky
 from tmu_fem.ode.distributed import own_nodes
 from tmu_fem.ode.forms import MomentForm, bilinear_form
-from tmu_fem.ode.mesh import create_time_mesh
+from tmu_fem.ode.mesh import create_time_function, create_time_mesh
 from tmu_fem.ode.solution import OdeSolution
+from tmu_fem.on_demand import OnDemand
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.moments import Moments
 from tmu_fem.volterra.panels import Panels
@@ -48,8 +50,10 @@ def solve_on(
     errors = parallel.gather(comm, rest[:, 0] + system.squares(defect))
     norm = float(np.sqrt(system.inner(u, u, system.factors**2)))
     slopes, values = parallel.gather(comm, u, axis=2)
+    nodal = parallel.gather(comm, system.function.x.array[system.dofs])
+    function = OnDemand(system.function, partial(create_time_function, nodes, nodal), comm)
     return OdeSolution(
-        system.function, Panels(nodes, values), Panels(nodes, slopes[:-1]), np.sqrt(errors), norm
+        function, Panels(nodes, values), Panels(nodes, slopes[:-1]), np.sqrt(errors), norm
     )
 
 
@@ -61,9 +65,9 @@ class _System:
         self.factors = np.array([1.0, omega])  # from (u', u) to (u', ωu)
         V = fem.functionspace(create_time_mesh(nodes, comm), ("Lagrange", degree))
         self.function = fem.Function(V, name="u")
-        self._dofs = V.dofmap.list[: self._widths.size]
+        self.dofs = V.dofmap.list[: self._widths.size]
         first = parallel.share(nodes.size - 1, comm).start == 0
-        self._fixed = np.array(self._dofs[:1, 0] if first else [], np.int32)
+        self._fixed = np.array(self.dofs[:1, 0] if first else [], np.int32)
         self._load = MomentForm(V, omega)
         self._residual = fem.form(self._load.form)
         points = (legendre.gauss(degree + 1).points[:, None] + 1) / 2
@@ -141,7 +145,7 @@ class _System:
             # Next to so small a cell a pivot is mostly rounding. Keep it positive.
             diagonal = matrix.getDiagonal()
             tiny = self._widths < 1e-11 * (own_nodes(self._nodes, self._comm)[1:] - self._nodes[0])
-            dofs = np.unique(self._dofs[tiny])
+            dofs = np.unique(self.dofs[tiny])
             diagonal.array[dofs[dofs < diagonal.local_size]] *= 1 + 1e-14
             matrix.setDiagonal(diagonal)
             diagonal.destroy()
@@ -149,7 +153,7 @@ class _System:
 
     def _series(self, nodal: Array, series: Array) -> None:
         """Fill in the series of u' and u. Differences come first, so that no digit is lost."""
-        values = nodal.take(self._dofs.T)
+        values = nodal.take(self.dofs.T)
         values[1:] -= values[0]
         np.matmul(self._to_series[:, 1:], values[1:], out=series[1])
         np.matmul(2 * legendre.differentiation(len(values)), series[1], out=series[0])

@@ -32,8 +32,11 @@ class Characteristics:
             raise NotOnCharacteristics("characteristics need an interval and a constant c")
         if cylinder.speed * problem.T > MAX_REFLECTIONS * cylinder.area:
             raise NotOnCharacteristics(f"T is past the limit of {MAX_REFLECTIONS:,} reflections")
-        self._data = LineData(cylinder)
-        self._products = [_Product(*pair) for pair in self._data.products]
+        data = LineData(cylinder)  # not kept, since its communicator would keep the mesh
+        self._c, self._ends = data.c, data.ends
+        self._velocity, self._slope = data.velocity, data.slope
+        self._kicks, self._points = data.kicks, data.points
+        self._products = [_Product(*pair) for pair in data.products]
 
     def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
         """Return u_t (n,) and ∇u (n, 1) at points x (n, 1) and times t (n,)."""
@@ -41,18 +44,18 @@ class Characteristics:
         for start in range(0, t.size, _CHUNK):
             i = slice(start, start + _CHUNK)
             waves[:, i] = [self._wave(x[i, 0], t[i], direction) for direction in (1, -1)]
-        return (waves[0] + waves[1]) / 2, (waves[1] - waves[0])[:, None] / (2 * self._data.c)
+        return (waves[0] + waves[1]) / 2, (waves[1] - waves[0])[:, None] / (2 * self._c)
 
     def _wave(self, x: Array, t: Array, direction: int) -> Array:
         """Return u_t − direction × c u_x."""
-        data, total, index, sign = self._data, np.zeros(t.size), np.arange(t.size), 1.0
+        total, index, sign = np.zeros(t.size), np.arange(t.size), 1.0
         while index.size:
-            end, speed = data.ends[direction < 0], direction * data.c
+            end, speed = self._ends[direction < 0], direction * self._c
             left = np.minimum(t - (x - end.x) / speed, t)  # when it left that end
             leg = _Leg(x - speed * t, speed, np.maximum(left, 0.0), t)
             gain, first = self._gathered(leg), left <= 0
             foot = leg.foot[first]
-            gain[first] += data.velocity(foot) - speed * data.slope(foot)
+            gain[first] += self._velocity(foot) - speed * self._slope(foot)
             t = left[~first]
             gain[~first] += sum(signal(t) for signal in end.signals)
             total[index] += sign * gain
@@ -62,10 +65,10 @@ class Characteristics:
 
     def _gathered(self, leg: "_Leg") -> Array:
         gain = sum((product.along(leg) for product in self._products), np.zeros(leg.stop.size))
-        for shape, time, weight in self._data.kicks:
+        for shape, time, weight in self._kicks:
             hit = (leg.start <= time) & (time < leg.stop)
             gain[hit] += weight * shape(leg.foot[hit] + leg.speed * time)
-        for position, signal in self._data.points:
+        for position, signal in self._points:
             passes = (position - leg.foot) / leg.speed
             hit = (leg.start <= passes) & (passes < leg.stop)
             gain[hit] += signal(passes[hit])

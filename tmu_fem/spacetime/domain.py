@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh
 
 from tmu_fem import parallel
 from tmu_fem.checks import Array
+from tmu_fem.garbage import collect_if_due
 from tmu_fem.ode.expressions import NumpyExpression
 from tmu_fem.wave import fields
 from tmu_fem.wave.boundary import Boundary
@@ -50,6 +51,7 @@ class Cylinder:
     def __init__(self, problem: WaveProblem) -> None:
         check_problem(problem)
         V = problem.V
+        collect_if_due(V)
         self.problem, self.comm, self.dim = problem, V.mesh.comm, V.mesh.topology.dim
         for name in ("stiffness", "mass"):
             if getattr(problem, name) is not None:

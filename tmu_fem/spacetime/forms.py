@@ -86,13 +86,13 @@ class Forms:
 
         u, w = ufl.TrialFunction(W), ufl.TestFunction(W)
         affine = W.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        dx = ufl.dx if affine and isinstance(self.c, fem.Constant) else quadrature.dx
-        self.a = self.product(ufl.grad(u), ufl.grad(w)) * dx
+        self._dx = ufl.dx if affine and isinstance(self.c, fem.Constant) else quadrature.dx
+        self.a = self.product(ufl.grad(u), ufl.grad(w)) * self._dx
         self.L = self.product(self.target, ufl.grad(w)) * quadrature.dx
 
     def norm(self, u: fem.Function) -> float:
         """Return the energy norm of u."""
-        form = ufl.replace(self.a, dict.fromkeys(self.a.arguments(), u))
+        form = self.product(ufl.grad(u), ufl.grad(u)) * self._dx
         return float(np.sqrt(abs(fields.integral(u.function_space.mesh, form))))
 
     def propagate(self, points: CellPoints, values: Array) -> None:

@@ -1,6 +1,7 @@
 """Make a first space-time mesh, and refine one where the error is."""
 
 import math
+from typing import Any
 
 from mpi4py import MPI
 
@@ -91,8 +92,10 @@ def refined(errors: fem.Function, share: float, speed: float) -> Mesh:
     sums = np.cumsum(ranked)
     # Cells of equal error are marked alike, whatever the rounding and the partition.
     marked = np.flatnonzero(squares >= (1 - 1e-6) * ranked[np.searchsorted(sums, share * sums[-1])])
-    options = {}
-    if comm.allreduce(owned, MPI.MAX) > 1.3 * ranked.size / comm.size:
+    options: dict[str, Any] = {}
+    if comm.size == 1:  # there DOLFINx 0.11's default partitioner leaks communicators
+        options["partitioner"] = None
+    elif comm.allreduce(owned, MPI.MAX) > 1.3 * ranked.size / comm.size:
         options["partitioner"] = meshes.create_cell_partitioner(meshes.GhostMode.none, 2)
     # Edges must be longest in (x, ct), for DOLFINx too. Scaling by a power of 2 undoes exactly.
     scale = 2.0 ** round(math.log2(speed))

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from tmu_fem import parallel
 from tmu_fem.checks import Array
+from tmu_fem.on_demand import OnDemand
+from tmu_fem.spacetime.stored import Functions
 from tmu_fem.wave.output import write_series
-from tmu_fem.wave.points import Locator, as_points, as_times
+from tmu_fem.wave.points import as_points, as_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,22 +35,19 @@ class SpacetimeSolution:
     """The discrete solution on the last mesh. All methods are collective.
 
     Attributes:
-        function: u_h, a `dolfinx.fem.Function` on the space-time mesh.
-        error: its distance from the propagator's solution, in the space-time energy norm. With
+        error: the distance from the propagator's solution, in the space-time energy norm. With
             characteristics that is the true error; with modes, the error of V is not in it.
-        cell_errors: the same on each cell, as a piecewise constant function.
         norm: u_h in the same norm.
         history: `unknowns`, `error`, `norm` and `iterations` of each solve.
         converged: False if a tolerance was missed.
     """
 
     def __init__(
-        self, u: fem.Function, errors: fem.Function, history: list[Step], converged: bool, T: float
+        self, functions: OnDemand[Functions], history: list[Step], converged: bool, T: float
     ) -> None:
-        self.function, self.cell_errors = u, errors
+        self._functions, self._T = functions, T
         self.history, self.converged = history, converged
         self.error, self.norm = history[-1].error, history[-1].norm
-        self._mesh, self._T = u.function_space.mesh, T
 
     def __repr__(self) -> str:
         return (
@@ -56,30 +55,43 @@ class SpacetimeSolution:
             f"norm={self.norm:.2e})"
         )
 
+    @cached_property
+    def function(self) -> fem.Function:
+        """u_h on the space-time mesh. As for `OdeSolution.function`, the result then holds it."""
+        return self._functions.give().u
+
+    @cached_property
+    def cell_errors(self) -> fem.Function:
+        """The error on each cell, as a piecewise constant function on the mesh of `function`."""
+        return self._functions.give().errors
+
     def at(self, points: ArrayLike, times: ArrayLike) -> Array:
         """Return u_h at points (n, dim) of Ω, with shape (points, times), on every rank."""
-        x = as_points(self._mesh, points, self._mesh.geometry.dim - 1, "points")
-        t = as_times(self._mesh, times, self._T)
+        functions = self._functions.borrow()
+        mesh = functions.u.function_space.mesh
+        x = as_points(mesh, points, mesh.geometry.dim - 1, "points")
+        t = as_times(mesh, times, self._T)
         pairs = np.column_stack([np.repeat(x, t.size, axis=0), np.tile(t.ravel(), len(x))])
-        located = self._locator(pairs, "a receiver and its time")
-        values = located.spread(self._mesh.comm, located.evaluate(self.function))
+        located = functions.locator(pairs, "a receiver and its time")
+        values = located.spread(mesh.comm, located.evaluate(functions.u))
         return values.reshape(len(x), *t.shape)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write u_h on its mesh for ParaView, as `.pvd`, `.xdmf` or `.bp`; time is an axis."""
-        write_series(path, [(0.0, [self.function])])
+        write_series(path, [(0.0, [self._functions.borrow().u])])
 
     def plot(self, axes: "Axes | None" = None, *, mesh: bool = True) -> "Axes":
         """Draw a 1+1 solution, and its mesh, on Matplotlib axes. Return them."""
         import matplotlib.pyplot as plt  # slow to import, and most runs draw nothing
         from matplotlib.collections import LineCollection
 
-        geometry, topology = self._mesh.geometry, self._mesh.topology
+        domain = self._functions.borrow().u.function_space.mesh
+        geometry, topology = domain.geometry, domain.topology
         if topology.dim != 2:
             raise ValueError("plot draws 1+1 solutions; write a 2+1 solution for ParaView")
         cells = geometry.dofmaps[0][: topology.index_map(2).size_local]
-        edges = geometry.x[cells[:, basix.topology(self._mesh.basix_cell())[1]], :2]
-        edges = parallel.gather(self._mesh.comm, edges.reshape(-1, 2, 2))
+        edges = geometry.x[cells[:, basix.topology(domain.basix_cell())[1]], :2]
+        edges = parallel.gather(domain.comm, edges.reshape(-1, 2, 2))
         a, b = edges[..., 0].min(), edges[..., 0].max()
         centres = (np.arange(_PIXELS) + 0.5) / _PIXELS
         values = self.at(a + (b - a) * centres, self._T * centres)
@@ -95,7 +107,3 @@ class SpacetimeSolution:
         axes.set(xlabel="$x$", ylabel="$t$", xlim=(a, b), ylim=(0, self._T))
         axes.figure.colorbar(image, ax=axes, label="$u_h$")
         return axes
-
-    @cached_property
-    def _locator(self) -> Locator:
-        return Locator(self._mesh)

@@ -6,10 +6,12 @@ from contextlib import ExitStack
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc
+from dolfinx.la.petsc import create_vector_wrap
 from dolfinx.mesh import Mesh
 
 from tmu_fem import checks, parallel
 from tmu_fem.linear_solver import LinearSolver, Options, cholesky
+from tmu_fem.on_demand import OnDemand
 from tmu_fem.progress import Progress
 from tmu_fem.spacetime import meshes
 from tmu_fem.spacetime.domain import Cylinder
@@ -17,6 +19,8 @@ from tmu_fem.spacetime.errors import cell_errors
 from tmu_fem.spacetime.forms import Forms, Propagator, choose_propagator
 from tmu_fem.spacetime.modal import ModalPropagator
 from tmu_fem.spacetime.solution import SpacetimeSolution, Step
+from tmu_fem.spacetime.stored import Functions, Stored
+from tmu_fem.threads import one_blas_thread
 from tmu_fem.wave import fields
 from tmu_fem.wave.problem import WaveProblem
 
@@ -25,6 +29,7 @@ _SHARE = 0.7  # of the squared error that a refinement marks
 _FACTORED = 30_000  # unknowns in 2+1 up to which a factorisation beats multigrid
 
 
+@one_blas_thread()
 def solve_spacetime(
     problem: WaveProblem,
     *,
@@ -57,6 +62,7 @@ def solve_spacetime(
         if not isinstance(mesh, Mesh | None):
             raise ValueError(f"mesh must be a dolfinx.mesh.Mesh, got {type(mesh).__name__}")
     parallel.require_same(cylinder.comm, degree=degree, tol=tol or 0, max_unknowns=max_unknowns)
+    given = mesh
     mesh = mesh or meshes.starting_mesh(cylinder, degree, tol is not None, max_unknowns)
     W = fem.functionspace(mesh, ("Lagrange", degree))
     cylinder.check_space(W)
@@ -95,7 +101,10 @@ def solve_spacetime(
             f"reached {_reached(history[-1])}"
         )
     converged = obstacle is None and (modal is None or modal.converged)
-    return SpacetimeSolution(u, errors, history, converged, problem.T)
+    functions = Functions(u, errors)
+    stored = Stored(functions, users_mesh=u.function_space.mesh is given)
+    on_demand = OnDemand(functions, stored.build, cylinder.comm)
+    return SpacetimeSolution(on_demand, history, converged, problem.T)
 
 
 def _reached(step: Step) -> str:
@@ -132,7 +141,11 @@ def _solve(forms: Forms, W: fem.FunctionSpace, options: Options | None) -> tuple
         matrix.assemble()
         solver = cleanup.enter_context(LinearSolver(matrix, defaults, options))
         solver.require(0.1)  # what a loose solve leaves is part of the error
-        solver.solve(b.petsc_vec, u.x.petsc_vec)
+        # Unlike `petsc_vec`, these are freed here, and on all ranks at once.
+        right, left = (create_vector_wrap(vector) for vector in (b, u.x))
+        cleanup.callback(right.destroy)
+        cleanup.callback(left.destroy)
+        solver.solve(right, left)
         forms.bcs[0].set(u.x.array)
         u.x.scatter_forward()
         return u, solver.ksp.getIterationNumber()
