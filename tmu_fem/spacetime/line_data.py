@@ -1,6 +1,7 @@
 """A problem's data on an interval as piecewise polynomials, free of the space V."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -20,11 +21,13 @@ from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import POINTS, Panels, subdivide
 from tmu_fem.wave import fields
 from tmu_fem.wave.points import as_points, in_3d
-from tmu_fem.wave.separate import Snapshots, separate
+from tmu_fem.wave.separate import separate
+from tmu_fem.wave.snapshots import Snapshots
 from tmu_fem.wave.sources import PointSource, Source
 
 _MISMATCH = 1e-3  # of u0's size: the tail of a pulse may reach a fixed end
 _ACCURACY = 1e-11  # of a compressed f(x, t)
+_MEMORY = 5e8  # bytes for its terms, on each rank
 
 
 class NotOnCharacteristics(ValueError):
@@ -163,8 +166,12 @@ def _separated(f: Any, edges: Array, T: float) -> tuple[list[Panels], list[Panel
         widths = np.diff(edges)
         x = _points(edges[:-1, None] + np.outer(widths, rule.points + 1) / 2)
         snapshots = Snapshots(f, x, np.outer(widths, rule.weights).ravel(), (), MPI.COMM_SELF)
-        parts = separate(snapshots, T, _ACCURACY, 4e9, quiet)
-        shapes = [Panels(edges, legendre.fit(s.reshape(-1, POINTS).T)) for s in parts.shapes]
+        roots = snapshots.roots
+        parts = separate(
+            snapshots, partial(_scaled, roots), roots.size, T, _ACCURACY, _MEMORY, quiet
+        )
+        values = (parts.shapes / roots).reshape(-1, widths.size, POINTS)
+        shapes = [Panels(edges, legendre.fit(one.T)) for one in values]
         tails = np.zeros(widths.size)
         for shape, signal in zip(shapes, parts.signals, strict=True):
             share = np.sqrt(signal.inner(signal) * T) / parts.size
@@ -175,6 +182,10 @@ def _separated(f: Any, edges: Array, T: float) -> tuple[list[Panels], list[Panel
     if (error := max(parts.error, float(np.linalg.norm(tails)))) > 1e-7:
         checks.warn(f"the source f(x, t) is too rough: it is resolved only to about {error:.1e}")
     return shapes, parts.signals
+
+
+def _scaled(roots: Array, entries: Array, values: Array) -> tuple[Array, Array]:
+    return entries, values * roots[entries, None]
 
 
 def _points(x: Array) -> Array:

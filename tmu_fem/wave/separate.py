@@ -1,148 +1,153 @@
-"""Compress a callable f(x, t) to a short sum Σ shapeₖ(x) signalₖ(t).
+"""Compress a callable f(x, t) to a short sum Σ shapeₖ signalₖ(t).
 
-Snapshots at the Gauss points of time panels feed a growing orthonormal set of shapes, and only
-their coordinates are kept. Panels are halved until those are resolved. An SVD then drops what
-the accuracy allows. Errors count in L¹(L²), the norm that bounds their effect on a wave.
+A linear map takes f's values to a vector, which is interpolated on time panels. The panel with the
+largest error is split first: where f jumps or kinks, or else in half. So a limit that binds is
+spent evenly. Errors count by their integral over time, which bounds their effect on a wave.
 """
 
+import heapq
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from tmu_fem import parallel
-from tmu_fem.checks import Array
+from tmu_fem.checks import EPS, Array
 from tmu_fem.progress import Progress
 from tmu_fem.volterra import legendre
-from tmu_fem.volterra.bisection import FIRST_PANELS, interpolate, sample_times
-from tmu_fem.volterra.panels import POINTS, Panels, coarsened, merge
-from tmu_fem.wave.fields import Shape, values_at
+from tmu_fem.volterra.panels import POINTS, Panels
+from tmu_fem.wave.low_rank import LowRank, Piece, mean_squares
+from tmu_fem.wave.snapshots import GRAIN, Snapshots
 
-MAX_TERMS = 256
-MAX_PANELS = 4096
-_SCOUTS = 10_000  # points at which a large mesh is first searched for short pulses
+SAMPLES = POINTS + 2  # on a panel: the Gauss points, and a probe just inside either end
+MAX_PANELS = 16_384
+
+# A sharp edge breaks f at every point that it passes. Following it may take this many
+# panels × entries, which is about half a minute, but no fewer panels than the second number.
+_BREAK_WORK, _BREAK_PANELS = 1.5e8, 512
+_BREAKS_AT_ONCE = 7  # more would save few samples, and spend the last panels unevenly
+_SUSPECT = 1e-3  # of the worst entry's error: a smaller one may be rounding, which looks rough
+_PANEL_SHARE, _CHOP_SHARE, _SPAN_SHARE, _SVD_SHARE = 0.4, 0.05, 0.05, 0.4  # of the accuracy
+_LEAST_SHARE = 1e-4  # of the whole error, which any panel may have: it ends a singularity
+_NOISE = 1e-12  # of a panel's own size: f's rounding, when a narrow shape is far from x = 0
+_TAIL_FACTOR = 3.0  # the error over the last two terms, if the series does not decay at all
+_PROBE_FACTOR = 0.02  # a jump that only a probe sees is within 0.6% of the panel's end
+_NARROWEST = 1e-40  # of T, for a panel at t = 0
+
+# Takes entries of a snapshot and their values (entries, SAMPLES) to the same of the vector.
+Map = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Separated(NamedTuple):
-    """f(x[:, i], t) ≈ Σₖ shapes[k, i] signals[k](t), with shapes that are orthonormal in L²."""
+    """The vector is about Σₖ shapes[k] signals[k](t), with orthonormal shapes."""
 
-    shapes: Array  # (terms, points, size)
-    signals: list[Panels]
-    error: float  # relative
-    size: float  # ∫ ‖f‖ dt
+    shapes: Array  # (terms, this rank's entries)
+    signals: list[Panels]  # on common edges, and of one degree
+    error: float  # relative to `size`
+    size: float  # the integral of the vector's norm
 
 
-class Snapshots:
-    """The values of f(·, t) at this rank's quadrature points, scaled so that norms are L²."""
+class _Fit(NamedTuple):
+    """A panel's interpolant. Its norms are integrals over the panel."""
 
-    def __init__(
-        self, f: Callable[..., Any], x: Array, weights: Array, shape: Shape, comm: MPI.Intracomm
-    ) -> None:
-        self._f, self._x, self._shape, self.comm = f, x, shape, comm
-        self.roots, self.size = np.sqrt(weights)[:, None], int(np.prod(shape))
-
-    def __call__(self, times: Array) -> Array:
-        """Return one row for each time. Collective."""
-        rows = np.empty((times.size, self.roots.size, self.size))
-        with parallel.together(self.comm):
-            for row, t in zip(rows, times.tolist(), strict=True):
-                name = f"the source f(x, t) at t = {t:.6g}"
-                values = values_at(lambda x, t=t: self._f(x, t), self._x, self._shape, name)
-                np.multiply(values, self.roots, out=row)
-        return rows.reshape(times.size, -1)
-
-    def thinned(self, share: float) -> "Snapshots":
-        """Return the same at a random `share` of the points."""
-        kept = np.random.default_rng(self.comm.rank).random(self.roots.size) < share
-        weights = self.roots[kept, 0] ** 2 / share
-        return Snapshots(self._f, self._x[:, kept], weights, self._shape, self.comm)
-
-    def norms(self, rows: Array) -> Array:
-        return np.sqrt(parallel.total(self.comm, np.einsum("ij,ij->i", rows, rows)))
+    piece: Piece
+    size: float
+    error: float
+    tails: Array  # tails[n] is the norm of the terms from degree n on
+    entries: Array  # those of the snapshots that are not zero
+    values: Array  # theirs in the units of L², with shape (entries, SAMPLES)
 
 
 def separate(
-    snapshots: Snapshots, T: float, accuracy: float, memory: float, progress: Progress
+    snapshots: Snapshots,
+    to_vector: Map,
+    length: int,
+    T: float,
+    accuracy: float,
+    memory: float,
+    progress: Progress,
 ) -> Separated:
-    """Compress to the relative `accuracy`, or as far as the limits allow. Collective."""
-    comm = snapshots.comm
-    length = snapshots.roots.size * snapshots.size
-    most = int(np.clip(memory // (16 * comm.allreduce(length)), 1, MAX_TERMS))
-    times = T * (np.arange(31) + 0.382) / 31
-    mean = float(np.mean([snapshots.norms(snapshots(t)) for t in times[:, None]]))
-    shapes: Array = np.empty((0, length))
+    """Compress to the relative `accuracy`, or as far as the limits allow. Collective.
 
-    edges = np.linspace(0, T, FIRST_PANELS + 1)
-    if (points := comm.allreduce(snapshots.roots.size)) > 2 * _SCOUTS:
-        scouted = separate(snapshots.thinned(_SCOUTS / points), T, accuracy, memory, progress)
-        edges = merge([edges[::8], *(signal.edges for signal in scouted.signals[:1])])
-    todo = list(itertools.pairwise(edges))
-    done: list[tuple[float, Array]] = []
-    size, misfit, budget = 0.0, 0.0, MAX_PANELS - len(todo)
-    while todo:
-        fits = []
-        for a, b in todo:
-            rows = snapshots(sample_times(np.array([a]), np.array([b]))[:, 0])
-            share = (b - a) * legendre.gauss(POINTS).weights
-            integral = float(share @ snapshots.norms(rows[:POINTS]))
-            mean = max(mean, integral / T)
-            shapes, coordinates, left = _absorb(snapshots, shapes, rows, accuracy * mean / 4, most)
-            series, errors = interpolate(coordinates)
-            error = (b - a) * float(np.linalg.norm(errors))
-            fits.append((a, b, series, integral, error, float(share @ left[:POINTS])))
-            progress(f"sampling the source: t = {b:.3g}, {len(shapes)} terms")
-        mean = (size + sum(fit[3] for fit in fits)) / T
-        todo = []
-        for a, b, series, integral, error, unspanned in fits:
-            rough = error > accuracy / 4 * mean * max(b - a, T / 256)
-            if rough and budget > 0 and b - a > max(1e-13 * b, 1e-40 * T):
-                budget -= 1
-                todo += [(a, (a + b) / 2), ((a + b) / 2, b)]
-            else:
-                done.append((a, series))
-                size, misfit = size + integral, misfit + error + unspanned
-
-    done.sort(key=lambda panel: panel[0])
-    edges = np.array([*(a for a, _ in done), T])
-    series = np.stack([legendre.padded(series.T, len(shapes)).T for _, series in done], axis=1)
-    rotation, dropped = _truncate(series, np.diff(edges), accuracy / 2 * size)
-    shapes = (rotation @ shapes).reshape(len(rotation), snapshots.roots.size, snapshots.size)
-    shapes /= snapshots.roots
-    signals = coarsened(edges, series @ rotation.T, max(accuracy / 20, 1e-14) * size / T)
-    return Separated(shapes, signals, (misfit + dropped) / max(size, 1e-300), size)
+    `length` is the number of the vector's entries on this rank.
+    """
+    terms = LowRank(length, memory, snapshots.comm)
+    work = snapshots.comm.allreduce(snapshots.roots.size)
+    breaks_left = max(_BREAK_WORK / work, _BREAK_PANELS)
+    first = snapshots.first_panels(T, accuracy)
+    # Each item is: minus the expected error, a serial number, the ends, the expected size.
+    queue = [(-np.inf, i, a, b, 0.0) for i, (a, b) in enumerate(first)]
+    serial, panels = itertools.count(len(queue)), len(queue)
+    size = misfit = 0.0
+    while queue:
+        _, _, a, b, expected = heapq.heappop(queue)
+        fit = _fit(snapshots, to_vector, a, b)
+        size = max(size - expected, 0.0) + fit.size
+        allowed = accuracy * (fit.size / 2 + size * max((b - a) / (2 * T), _LEAST_SHARE))
+        rough = fit.error > max(_PANEL_SHARE * allowed, _NOISE * fit.size)
+        cuts = np.empty(0)
+        if rough and panels < MAX_PANELS and b - a > max(8 * GRAIN * b, _NARROWEST * T):
+            most = _BREAKS_AT_ONCE if breaks_left > 0 else 1
+            breaks = snapshots.breaks(_roughest(fit, most, snapshots.comm), a, b)
+            if not breaks.size:
+                cuts = np.array([(a + b) / 2])
+            elif breaks_left > 0:
+                cuts, breaks_left = _cuts(breaks, a, b), breaks_left - breaks.size
+        if cuts.size:
+            panels += cuts.size
+            for start, end in itertools.pairwise([a, *cuts.tolist(), b]):
+                share = (end - start) / (b - a)
+                item = -share * fit.error, next(serial), start, end, share * fit.size
+                heapq.heappush(queue, item)
+        else:
+            count = int((fit.tails > _CHOP_SHARE * allowed).sum())
+            terms.add(fit.piece._replace(series=fit.piece.series[:count]), _SPAN_SHARE * allowed)
+            misfit += fit.error + fit.tails[count]
+        progress(f"sampling the source: {panels:,} time panels, {len(terms):,} terms")
+    shapes, signals = terms.factors(_SVD_SHARE * accuracy * size)
+    return Separated(shapes, signals, float(misfit + terms.lost) / max(size, 1e-300), size)
 
 
-def _absorb(
-    snapshots: Snapshots, shapes: Array, rows: Array, threshold: float, most: int
-) -> tuple[Array, Array, Array]:
-    """Add shapes until they span the rows. Return them, the coordinates, and the norms left."""
-    comm = snapshots.comm
-    threshold = max(threshold, 1e-14 * snapshots.norms(rows).max(), 1e-150)
-    coordinates = parallel.total(comm, rows @ shapes.T)
-    rows -= coordinates @ shapes
-    while (left := snapshots.norms(rows)).max() > threshold and len(shapes) < most:
-        new = rows[[left.argmax()]]
-        new -= parallel.total(comm, new @ shapes.T) @ shapes
-        if (norm := snapshots.norms(new)[0]) < left.max() / 100:  # it was rounding
-            break
-        new /= norm
-        along = parallel.total(comm, rows @ new.T)
-        rows -= along * new
-        shapes, coordinates = np.vstack([shapes, new]), np.hstack([coordinates, along])
-    return shapes, coordinates, left
+def _cuts(breaks: Array, a: float, b: float) -> Array:
+    """Return where to split. A break at an end is a singularity, which halving approaches."""
+    inside = breaks[np.minimum(breaks - a, b - breaks) > 2 * GRAIN * b]
+    return inside if inside.size else np.array([(a + b) / 2])
 
 
-def _truncate(series: Array, widths: Array, allowed: float) -> tuple[Array, float]:
-    """Return the fewest principal directions of series (n, panels, terms), and what they omit."""
-    if not series.size:
-        return np.empty((0, 0)), 0.0
-    weighted = series / np.sqrt(2 * np.arange(POINTS) + 1)[:, None, None]
-    flat = (weighted * np.sqrt(widths)[:, None]).reshape(-1, series.shape[-1])
-    directions = np.linalg.svd(flat, full_matrices=False)[2]
-    squares = ((weighted @ directions.T) ** 2).sum(axis=0)
-    omitted = np.append(widths @ np.sqrt(np.cumsum(squares[:, ::-1], axis=1)[:, ::-1]), 0.0)
-    count = int((omitted > allowed).sum())
-    return directions[:count], float(omitted[count])
+def _fit(snapshots: Snapshots, to_vector: Map, a: float, b: float) -> _Fit:
+    rule, width = legendre.gauss(POINTS), b - a
+    inset = min(GRAIN * b / width, 1e-3)  # well outside the Gauss points
+    x = np.append(rule.points, [2 * inset - 1, 1 - 2 * inset])
+    rows = snapshots(a + width * (x + 1) / 2)
+    peaks = np.maximum(rows.max(axis=0), -rows.min(axis=0)) * snapshots.roots
+    active = np.flatnonzero(peaks > EPS * peaks.max(initial=0.0))
+    values = np.ascontiguousarray(rows.take(active, axis=1).T)
+    entries, vectors = to_vector(active, values)
+
+    series = legendre.fit(vectors.T[:POINTS])
+    misses = np.polynomial.legendre.legvander(x[POINTS:], POINTS - 1) @ series - vectors.T[POINTS:]
+    local = [np.einsum("ij,ij->i", part, part) for part in (vectors.T[:POINTS], series, misses)]
+    squares = parallel.total(snapshots.comm, np.concatenate(local))
+    if not np.isfinite(squares).all():
+        raise ValueError(f"the source f(x, t) overflows double precision near t = {a:.6g}")
+    at_points, by_degree, at_probes = squares[:POINTS], squares[POINTS:-2], squares[-2:]
+    tails = width * np.sqrt(np.cumsum((by_degree * mean_squares(POINTS))[::-1])[::-1])
+    error = _TAIL_FACTOR * tails[-2] + _PROBE_FACTOR * width * np.sqrt(at_probes.max())
+    size = width * float(rule.weights @ np.sqrt(at_points))
+    scaled = values * snapshots.roots[active, None]
+    return _Fit(Piece(a, b, entries, series), size, error, np.append(tails, 0.0), active, scaled)
+
+
+def _roughest(fit: _Fit, most: int, comm: MPI.Intracomm) -> Array:
+    """Return this rank's entries that a polynomial fits worst, worst first."""
+    rule = legendre.gauss(POINTS)
+    ends = legendre.basis(np.array([-1.0, 1.0]), POINTS).T @ rule.to_series
+    inner, probes = fit.values[:, :POINTS], fit.values[:, POINTS:]
+    errors = np.abs(inner @ rule.to_series[-2:].T).sum(axis=1)
+    errors += _PROBE_FACTOR * np.abs(inner @ ends.T - probes).sum(axis=1)
+    worst = np.argsort(-errors)[:most]
+    largest = comm.allreduce(errors.max(initial=0.0), MPI.MAX)
+    return fit.entries[worst[errors[worst] > _SUSPECT * largest]]
