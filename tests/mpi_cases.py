@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import test_long_scripts
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la, mesh
 from test_ode import shuffled_mesh, solve_by_hand
-from wave_cases import box, bump, left, right, wall
+from wave_cases import box, bump, interpolant, left, right, wall
 
 import tmu_fem
 from tmu_fem.cli import example
@@ -107,6 +107,54 @@ def spacetime():
     sol.write("spacetime.pvd")
     with pytest.raises(ValueError, match="finite"):
         tmu_fem.solve_spacetime(problem, propagator=lambda x, t: (t + (np.nan if last else 0), x))
+
+
+def listings(V, dofs):
+    """Yield ways to list the same blocks of dofs, as positions in `dofs`."""
+    owned = dofs < V.dofmap.index_map.size_local * V.dofmap.index_map_bs // V.dofmap.bs
+    copies = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+    copies.array[:] = 1
+    copies.scatter_reverse(la.InsertMode.add)
+    shared = copies.array[dofs * V.dofmap.bs] > 1
+    yield np.arange(dofs.size)
+    yield np.random.default_rng(comm.rank).permutation(np.tile(np.arange(dofs.size), 2))
+    yield np.flatnonzero(owned)
+    yield np.flatnonzero(~owned | ~shared)[::-1]  # a shared dof on its ghost ranks only
+
+
+def conditions(V):
+    """Yield one condition on all of the boundary, with its dofs listed in those ways."""
+    facets = mesh.locate_entities_boundary(V.mesh, 1, lambda x: x[0] < 2)
+    if V.component():
+        g = interpolant(V.collapse()[0], lambda x: 1 + x[0] * x[1])
+        pairs = fem.locate_dofs_topological((V, g.function_space), 1, facets)
+        for k in listings(V, pairs[0]):
+            yield fem.dirichletbc(g, [part[k] for part in pairs], V)
+    else:
+        g = interpolant(V, lambda x: 1 + x[: V.value_size] ** 2)
+        dofs = fem.locate_dofs_topological(V, 1, facets)
+        for k in listings(V, dofs):
+            yield fem.dirichletbc(g, dofs[k])
+
+
+def dirichlet_dofs():
+    square, x, t = box(2, 4), [[0.4, 0.3], [0.0, 0.5], [0.75, 1.0]], [0.1, 0.25]
+    scalar, vector = (fem.functionspace(square, ("P", 2, shape)) for shape in (None, (2,)))
+    for V, part in ((scalar, scalar), (vector, vector), (vector, vector.sub(1))):
+        values = []
+        for fixed, driven in zip(conditions(part), conditions(part), strict=True):
+            sources = [
+                tmu_fem.DrivenBoundary(bc, np.sin) for bc in (driven, next(conditions(part)))
+            ]
+            row = []
+            for data in ({"bcs": [fixed]}, {"sources": sources}):  # the same dofs, so they add up
+                problem = tmu_fem.WaveProblem(V, T=0.25, **data)
+                row.append(tmu_fem.solve_wave(problem, tol=1e-9).at(x, t))
+            if V is scalar:
+                row.append(tmu_fem.solve_spacetime(problem, max_unknowns=75).at(x, t))
+            values.append(np.ravel(row))
+            assert values[-1] == pytest.approx(values[0], abs=1e-7)
+        yield np.ravel(row[:2])
 
 
 def long_scripts():

@@ -17,9 +17,10 @@ import numpy as np
 
 from tmu_fem import checks, parallel
 
-RECENT = 32  # results that a rank can ask without the others; each takes up to 13 communicators
+RECENT = 32  # results that a rank can ask without the others; each takes about 10 communicators
 RECENT_IN_SERIAL = 4  # there, keeping them only saves the time to build them
 PATIENCE = 5.0  # seconds for which a rank waits for the others
+_LEAST_PATIENCE = 0.02  # share of that left after many waits in vain, as in a loop on one rank
 _POLL = 1e-4  # seconds between two looks for them
 
 
@@ -48,13 +49,13 @@ class OnDemand[Built]:
         elif self._team.all_come(self._number):
             self._given = self._shared = self._build(self._team.comm)
         else:
+            self._given = self._build(MPI.COMM_SELF)
             checks.warn(
-                f"not all ranks asked for this older result's function within {PATIENCE:g} s, so "
+                "the other ranks did not ask for this older result's function in time, so "
                 "it is a copy of the whole on MPI.COMM_SELF; for a distributed one, ask on all "
                 "ranks after a barrier, or straight after the solve",
                 UserWarning,
             )
-            self._given = self._build(MPI.COMM_SELF)
         return self._given
 
     def borrow(self) -> Built:
@@ -68,6 +69,7 @@ class OnDemand[Built]:
     def _join_recent(self) -> None:
         """Make the oldest results give up their objects, unless a rank was given them."""
         team = self._team
+        team.patience = 1.0
         members = [reference() for reference in team.recent]
         alive = [member is not None for member in members]
         given = [member is not None and member._given is not None for member in members]
@@ -90,6 +92,7 @@ class _Team:
         self._post = comm.Dup()  # for `all_come`, whose unread messages DOLFINx must not find
         self.numbers = itertools.count()
         self.recent: list[weakref.ref[OnDemand[Any]]] = []  # the same results on every rank
+        self.patience = 1.0  # as a share of PATIENCE
         self._unread: list[MPI.Request] = []  # sent to ranks that may never come
 
     @classmethod
@@ -111,12 +114,13 @@ class _Team:
         others = [rank for rank in range(comm.size) if rank != comm.rank]
         tag = number % (MPI.COMM_WORLD.Get_attr(MPI.TAG_UB) or 2**15)
         sent = [comm.isend(None, rank, tag) for rank in others]
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + self.patience * PATIENCE
         while not (saw_all := all(comm.iprobe(rank, tag) for rank in others)):
             if time.monotonic() > deadline:
                 break
             time.sleep(_POLL)
         sent += [comm.isend(saw_all, rank, tag) for rank in others]
+        self.patience = 1.0 if saw_all else max(self.patience / 2, _LEAST_PATIENCE)
         if not saw_all:
             self._unread += sent
             return False
