@@ -39,13 +39,15 @@ def ring(cell, degree):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
-def test_points_just_inside_a_hole_are_refused(cell, degree):
+def test_points_in_a_hole_are_refused_unless_they_are_at_its_edge(cell, degree):
     V = fem.functionspace(ring(cell, degree), ("P", 2))
     sol = solve_wave(WaveProblem(V, T=1, u0=lambda x: x[0] + 3 * x[1]), tol=1e-2)
     edge = np.array([np.cos(np.pi / 8), np.sin(np.pi / 8)]) * (np.cos(np.pi / 8), 1)[degree - 1]
     points = np.outer([1, 1 + 1e-6, 1.5, 2], edge)
     assert sol.at(points, 0.0) == pytest.approx(points @ [1, 3], abs=1e-12)
-    for outside in (edge * (1 - 1e-6), edge * (2 + 1e-6), [0, 0]):
+    moved = sol.at(np.outer([1 - 1e-6, 0.97, 2 + 1e-6, 2.1], edge), 0.0)
+    assert moved == pytest.approx(np.outer([1, 1, 2, 2], edge) @ [1, 3], abs=1e-10)
+    for outside in (edge * 0.8, edge * 2.25, [0, 0]):
         with pytest.raises(ValueError, match="receiver at .* is outside the mesh"):
             sol.at([[1.5, 0], outside], [0.5])
         with pytest.raises(ValueError, match="point source at .* is outside the mesh"):

@@ -7,9 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
+from tmu_fem.wave import elements
+from tmu_fem.wave.cells import CellPoints
+from tmu_fem.wave.interpolation import set_dofs
 
 Shape = tuple[int, ...]
 
@@ -25,8 +29,7 @@ def check_field(mesh: Mesh, field: Any, shape: Shape, name: str) -> None:
         found = field.ufl_shape
         if ufl.algorithms.extract_arguments(field):
             raise ValueError(f"{name} must not hold a test or trial function")
-        if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(field)):
-            raise ValueError(f"{name} lives on another mesh than V")
+        _check_mesh(mesh, field, name)
         if any(f.dtype != np.float64 for f in ufl.algorithms.extract_coefficients(field)):
             raise ValueError(f"{name} holds a complex or single-precision function")
     elif callable(field):
@@ -44,10 +47,31 @@ def check_form(V: fem.FunctionSpace, form: Any, rank: int, name: str) -> None:
         raise ValueError(f"{name} must be a {'bi' * (rank - 1)}linear UFL form, not yet compiled")
     if any(argument.ufl_function_space() != V for argument in form.arguments()):
         raise ValueError(f"{name} is a form on another space than V")
+    for integral in form.integrals():
+        _check_mesh(V.mesh, integral.integrand(), name)
+        if integral.ufl_domain() != V.mesh.ufl_domain():
+            raise ValueError(
+                f"{name} integrates over another mesh than V's, such as a submesh or its parent; "
+                "use a measure on V's mesh"
+            )
+
+
+def _check_mesh(mesh: Mesh, expression: Any, name: str) -> None:
+    """Refuse functions and coordinates of another mesh. A constant is the same on any."""
+    for terminal in traverse_unique_terminals(expression):
+        domains = () if isinstance(terminal, ufl.Constant) else ufl.domain.extract_domains(terminal)
+        if any(domain != mesh.ufl_domain() for domain in domains):
+            raise ValueError(
+                f"{name} lives on another mesh than V, wholly or in part; interpolate what is on a "
+                "submesh or a parent mesh onto V's mesh"
+            )
 
 
 def values_at(field: Any, x: Array, shape: Shape, name: str) -> Array:
-    """Evaluate a constant or a callable at points x (3, n). The result has shape (n, size)."""
+    """Evaluate a constant or a callable at points x (3, n). The result has shape (n, size).
+
+    A value that is given once for all points is broadcast, so its first stride is zero.
+    """
     size, n = math.prod(shape), x.shape[1]
     if not n:
         return np.empty((0, size))
@@ -65,7 +89,7 @@ def values_at(field: Any, x: Array, shape: Shape, name: str) -> Array:
     if values.shape in ((n,) * (size == 1), (size, n), (*shape, n)) and values.ndim:
         values = values.reshape(size, n).T
     elif values.shape == shape or (values.ndim == 0 and values == 0):
-        values = np.broadcast_to(values.ravel(), (n, size))
+        values = np.broadcast_to(values.astype(float).ravel(), (n, size))
     else:
         raise ValueError(f"{name} must give shape {(*shape, n)} for {n} points, got {values.shape}")
     if not np.isfinite(values).all():
@@ -82,34 +106,31 @@ def interpolate(V: fem.FunctionSpace, field: Any, name: str) -> fem.Function:
     if is_ufl(field) and not ufl.domain.extract_domains(field):  # such as 0 * x[0]
         entries = [float(field[i] if i else field) for i in np.ndindex(field.ufl_shape)]
         field = np.reshape(entries, field.ufl_shape)
+
+    def sample(points: CellPoints) -> Array:
+        if is_ufl(field):
+            _check_known_at(points, field, name)
+            values = points.evaluate(field)
+        else:
+            with parallel.together(comm):
+                values = values_at(field, points.x(), V.value_shape, name)
+        return values.reshape(-1, len(points.points), V.value_size)
+
     if isinstance(field, fem.Function) and field.function_space.dofmap is V.dofmap:
         u.x.array[:] = field.x.array
-    elif V.ufl_element().is_mixed:
-        _interpolate_parts(u, field, name)
-    elif is_ufl(field):
-        u.interpolate(fem.Expression(field, V.element.interpolation_points, comm))
     else:
-        with parallel.together(comm):
-            u.interpolate(lambda x: np.array(values_at(field, x, V.value_shape, name).T, order="C"))
+        with np.errstate(invalid="ignore"):
+            set_dofs(u, sample, name)
     u.x.scatter_forward()
     require_finite(V.mesh, u.x.array, name)
     return u
 
 
-def _interpolate_parts(u: fem.Function, field: Any, name: str) -> None:
-    V, stop = u.function_space, 0
-    for i in range(V.num_sub_spaces):
-        space = V.sub(i).collapse()[0]
-        start, stop = stop, stop + space.value_size
-        index = np.arange(start, stop).reshape(space.value_shape)
-
-        def part(x: Array, index: Array = index) -> Array:
-            return values_at(field, x, V.value_shape, name).T[index]
-
-        if is_ufl(field):
-            entries = np.frompyfunc(lambda k: field[int(k)], 1, 1)(index)
-            piece = ufl.as_tensor(entries.tolist()) if index.ndim else entries
-        u.sub(i).interpolate(interpolate(space, piece if is_ufl(field) else part, name))
+def _check_known_at(points: CellPoints, expression: Any, name: str) -> None:
+    for element in ufl.algorithms.extract_elements(expression):
+        own = element.custom_quadrature()[0] if element.has_custom_quadrature else None
+        if own is not None and not np.array_equal(own, points.points):
+            elements.require_point_values(element, f"interpolating {name}")
 
 
 def require_finite(mesh: Mesh, values: Array, name: str) -> None:

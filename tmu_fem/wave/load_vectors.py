@@ -8,7 +8,7 @@ from dolfinx import fem, la
 
 from tmu_fem.checks import Array
 from tmu_fem.loads import Impulse, Ricker
-from tmu_fem.wave import fields
+from tmu_fem.wave import elements, fields
 from tmu_fem.wave.points import Locator, as_points
 from tmu_fem.wave.problem import WaveProblem
 from tmu_fem.wave.quadrature import quadrature_for
@@ -22,7 +22,7 @@ def by_signal(problem: WaveProblem) -> list[tuple[Array, Any]]:
     locator = Locator(V.mesh) if points else None
     for source in problem.sources:
         if isinstance(source, Source):
-            vector = _load_vector(V, source.shape)
+            vector = load_vector(V, source.shape)
         elif isinstance(source, PointSource) and locator:
             vector = _point_vector(V, source, locator)
         else:
@@ -37,7 +37,8 @@ def by_signal(problem: WaveProblem) -> list[tuple[Array, Any]]:
     return groups
 
 
-def _load_vector(V: fem.FunctionSpace, shape: Any) -> Array:
+def load_vector(V: fem.FunctionSpace, shape: Any) -> Array:
+    """Return the owned entries of a source's shape, tested with V. Collective."""
     v, name = ufl.TestFunction(V), "a source's shape"
     if isinstance(shape, ufl.Form):
         form = shape
@@ -57,8 +58,8 @@ def _point_vector(V: fem.FunctionSpace, source: PointSource, locator: Locator) -
     name = "a point source"
     located = locator(as_points(V.mesh, source.x[None], V.mesh.geometry.dim, name), name)
     direction = np.ravel(1.0 if source.direction is None else source.direction)
-    unit, b, size = fem.Function(V), fem.Function(V).x, V.dofmap.bs
-    for dof in (size * V.dofmap.list[located.cells][..., None] + np.arange(size)).ravel():
+    unit, b = fem.Function(V), fem.Function(V).x
+    for dof in elements.cell_dofs(V, located.cells).ravel():
         unit.x.array[dof] = 1.0
         b.array[dof] = located.evaluate(unit)[0] @ direction
         unit.x.array[dof] = 0.0

@@ -5,15 +5,24 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
-from dolfinx import fem, geometry
+from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
 from tmu_fem import checks, parallel
-from tmu_fem.checks import EPS, Array
+from tmu_fem.checks import Array
+from tmu_fem.wave.cell_maps import SLACK, CellMaps
+from tmu_fem.wave.evaluation import Evaluator
 
-_SLACK = 1e-8  # of a cell's size
+# A point is moved onto the nearest cell from this share of the cell's diameter. It is the gap
+# between a circle and eight chords.
+_REACH = 0.1
+# It is in a hole or a slit, however thin the cells, if the mesh comes back within half its distance
+# of the spot that is this many times as far out.
+_BEYOND = 4
+_TIE = 1e-6  # the relative difference up to which two cells are equally near
+_STRAYS_AT_ONCE = 1000  # points; in a graded mesh, each may have very many cells within reach
+_SLANT = np.array([1.0, 0.7548776662, 0.5698402910])  # no two neighbours are level along it
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +35,7 @@ class Located:
     cells: Array
     reference: Array  # (n, tdim)
     inverse: Array  # (n, tdim, gdim): the derivative of the reference coordinates
-
-    def evaluate(self, u: fem.Function) -> Array:
-        """Return u at this rank's points, with shape (n, size)."""
-        size = u.function_space.value_size
-        if u.ufl_element().is_mixed:
-            return np.hstack([self.evaluate(part) for part in u.split()])
-        return u.eval(self.x, self.cells).reshape(-1, size) if self.x.size else np.empty((0, size))
+    evaluate: Evaluator  # gives a function, or any UFL expression, here: shape (n, size)
 
     def spread(self, comm: MPI.Intracomm, values: Array) -> Array:
         """Turn values at this rank's points into values at all points, on every rank."""
@@ -68,44 +71,35 @@ def as_times(mesh: Mesh, times: Any, T: float) -> Array:
 
 
 class Locator:
-    """Looks points up in a mesh of any cell type and geometric degree.
+    """Looks points up in a mesh of any cell type and geometric degree. Collective.
 
-    Bounding boxes only propose cells. Each is then checked in reference coordinates, so a point
-    just inside a hole, straight or curved, is never taken for one in the mesh.
+    Bounding boxes only propose cells. Each is then checked in reference coordinates. A point in no
+    cell is moved to the nearest point of the mesh if that is close, as the true boundary or surface
+    is to its mesh. Neither that, nor the cell of a point between cells, depends on the partition.
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        self._mesh = mesh
-        self._element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        tdim = mesh.topology.dim
-        cells = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
-        self._bulges = np.zeros(cells.size)  # how far each cell may stray from its straight self
-        if (degree := self._element.degree) > 1:
-            linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
-            table, nodes = linear.tabulate(0, self._element.points)[0, :, :, 0], self._nodes(cells)
-            offsets = nodes - table @ nodes[:, : linear.dim]
-            self._bulges = 2 * degree * np.abs(offsets).max(axis=(1, 2))
-        padding = (10 * _SLACK * mesh.h(tdim, cells) + self._bulges).max(initial=0.0)
-        self._tree = geometry.bb_tree(mesh, tdim, padding=padding, entities=cells)
+        self._mesh, self._maps = mesh, CellMaps(mesh)
+        self._tree = self._boxes(10 * SLACK)
+        self._wide_tree: geometry.BoundingBoxTree[Any] | None = None
 
     def __call__(self, points: Array, name: str) -> Located:
         """Locate points (n, gdim), the same on every rank; refuse any outside. Collective."""
-        comm = self._mesh.comm
-        x = in_3d(points)
-        pairs = geometry.compute_collisions_points(self._tree, x)
-        point = np.repeat(np.arange(len(x)), np.diff(pairs.offsets))
-        reference, inverse, inside = self._pull_back(points[point], pairs.array)
-        k = np.flatnonzero(inside)
-        k = k[np.diff(point[k], prepend=-1) > 0]
+        point, cells = _pairs(self._tree, points)
+        reference, inverse, inside = self._maps.pull_back(points[point], cells)
+        found = [point, cells, points[point], reference, inverse]
+        found = [column[inside] for column in found]
 
-        owner = np.full(len(x), comm.size)
-        owner[point[k]] = comm.rank
-        comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
-        if (owner == comm.size).any():
-            where = ", ".join(f"{c:.10g}" for c in points[owner.argmax()])
-            raise ValueError(f"{name} at ({where}) is outside the mesh")
-        k = k[owner[point[k]] == comm.rank]
-        return Located(len(x), point[k], x[point[k]], pairs.array[k], reference[k], inverse[k])
+        strays = np.flatnonzero(~self._listed(found[0], len(points)))
+        for start in range(0, strays.size, _STRAYS_AT_ONCE):
+            some = strays[start : start + _STRAYS_AT_ONCE]
+            point, *rest = self._moved(points[some], name)
+            found = [np.concatenate(pair) for pair in zip(found, [some[point], *rest], strict=True)]
+
+        chosen = self._one_each(found[0], found[1], len(points))
+        point, cells, x, reference, inverse = (column[chosen] for column in found)
+        evaluator = Evaluator(self._mesh, cells, reference)
+        return Located(len(points), point, in_3d(x), cells, reference, inverse, evaluator)
 
     def any_rank(self, points: Array, name: str) -> tuple[Located, slice]:
         """Locate all ranks' own points together. The slice says which of them are this rank's."""
@@ -113,58 +107,73 @@ class Locator:
         start = comm.scan(len(points)) - len(points)
         return self(parallel.gather(comm, points), name), slice(start, start + len(points))
 
-    def _pull_back(self, x: Array, cells: Array) -> tuple[Array, Array, Array]:
-        """Invert the cells' maps; also tell which points are in their cell."""
-        mesh, tdim = self._mesh, self._mesh.topology.dim
-        if not len(x):
-            return np.empty((0, tdim)), np.empty((0, tdim, x.shape[1])), np.empty(0, bool)
-        simplex = len(basix.geometry(mesh.basix_cell())) == tdim + 1
-        if simplex and tdim == x.shape[1]:
-            (X, inverse, scale), miss = self._affine(x, cells), np.zeros(len(x))
-            k = np.flatnonzero((reach := self._bulges[cells] * scale) > 1e-12)
-            k = k[(X[k].min(axis=1) >= -3 * reach[k]) & (X[k].sum(axis=1) <= 1 + 9 * reach[k])]
-            if k.size:
-                X[k], inverse[k], scale[k], miss[k] = self._newton(x[k], cells[k])
-        else:
-            X, inverse, scale, miss = self._newton(x, cells)
-        slack = _SLACK + 8 * EPS * np.abs(x).max() * scale
-        inside = miss * scale <= slack
-        for axis in X.T:
-            inside &= (axis >= -slack) & (axis <= 1 + slack)
-        slanted = tdim if simplex else 2 * (mesh.topology.cell_name() == "prism")
-        return X, inverse, inside & (X[:, :slanted] @ np.ones(slanted) <= 1 + slack)
+    def _boxes(self, share: float) -> "geometry.BoundingBoxTree[Any]":
+        """Return the cells' boxes, widened by this share of the mesh's largest cell."""
+        mesh, maps = self._mesh, self._maps
+        padding = mesh.comm.allreduce((share * maps.sizes + maps.bulges).max(initial=0.0), MPI.MAX)
+        cells = np.arange(maps.sizes.size, dtype=np.int32)
+        return geometry.bb_tree(mesh, mesh.topology.dim, padding=padding, entities=cells)
 
-    def _nodes(self, cells: Array) -> Array:
-        geometry = self._mesh.geometry
-        return geometry.x[geometry.dofmaps[0][cells], : geometry.dim]
+    def _moved(self, points: Array, name: str) -> list[Array]:
+        """Move points onto the mesh, or refuse them. Return the columns that `__call__` keeps."""
+        count = len(points)
+        point, cells, reference, inverse, offset = self._nearest(points, np.full(count, np.inf))
+        reach = _REACH if points.shape[1] > 1 else 0.0  # the ends of a line are never curved
+        k = np.flatnonzero(np.linalg.norm(offset, axis=1) <= reach * self._maps.sizes[cells])
+        k = k[self._one_each(point[k], cells[k], count)]
 
-    def _affine(self, x: Array, cells: Array) -> tuple[Array, Array, Array]:
-        """Return reference points in the straight cells, their derivatives, and their size."""
-        used = np.bincount(cells) > 0
-        slot, nodes = (np.cumsum(used) - 1)[cells], self._nodes(np.flatnonzero(used))
-        inverses = np.linalg.inv((nodes[:, 1 : x.shape[1] + 1] - nodes[:, :1]).mT)
-        inverse = inverses.take(slot, axis=0)
-        X = np.einsum("ntg,ng->nt", inverse, x - nodes[:, 0].take(slot, axis=0))
-        return X, inverse, np.abs(inverses).max(axis=(1, 2))[slot]
+        offsets = np.zeros(points.shape)
+        offsets[point[k]] = offset[k]
+        offsets = parallel.total(self._mesh.comm, offsets)
+        beyond = points - (_BEYOND - 1) * offsets
+        hemmed = self._nearest(beyond, np.linalg.norm(offsets, axis=1) / 2)[0]
+        outside = ~self._listed(point[k], count) | self._listed(hemmed, count)
+        if outside.any():
+            where = ", ".join(f"{c:.10g}" for c in points[outside.argmax()])
+            raise ValueError(f"{name} at ({where}) is outside the mesh")
+        return [point[k], cells[k], (points + offsets)[point[k]], reference[k], inverse[k]]
 
-    def _newton(self, x: Array, cells: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the same for the true cells, and how far from its point each iteration ended."""
-        nodes = self._nodes(cells) - x[:, None]
-        X = np.tile(basix.geometry(self._mesh.basix_cell()).mean(axis=0), (len(x), 1))
-        inverse, miss = np.empty((*X.shape, x.shape[1])), np.empty(x.shape)
-        active = np.arange(len(x))
-        for _ in range(30):
-            table = self._element.tabulate(1, X[active])[..., 0].transpose(1, 0, 2)
-            mapped = table @ nodes[active]
-            miss[active] = mapped[:, 0]
-            try:
-                inverse[active] = np.linalg.inv(mapped[:, 1:].mT)
-            except np.linalg.LinAlgError:  # a surface in space, or a fold outside a curved cell
-                inverse[active] = np.linalg.pinv(mapped[:, 1:].mT)
-            before = X[active]
-            step = np.einsum("ntg,ng->nt", inverse[active], miss[active])
-            X[active] = np.clip(before - step, -0.25, 1.25)
-            active = active[np.abs(X[active] - before).max(axis=1) > 1e-12]
-            if not active.size:
-                break
-        return X, inverse, np.abs(inverse).max(axis=(1, 2)), np.abs(miss).max(axis=1)
+    def _nearest(self, points: Array, within: Array) -> list[Array]:
+        """Pair points with their nearest cells of all ranks, if those are `within` a distance.
+
+        Return the points' numbers, the cells, and what `CellMaps.nearest` finds for them.
+        """
+        self._wide_tree = self._wide_tree or self._boxes(_REACH)
+        point, cells = _pairs(self._wide_tree, points)
+
+        def bound(distances: Array) -> Array:
+            least = self._least(point, distances, len(points))
+            return np.minimum(least, within)[point] * (1 + _TIE)
+
+        lower, upper = self._maps.distance_bounds(points[point], cells)
+        hopeful = lower <= bound(upper)
+        point, cells = point[hopeful], cells[hopeful]
+        reference, inverse, offset = self._maps.nearest(points[point], cells)
+        distances = np.linalg.norm(offset, axis=1)
+        nearest = distances <= bound(distances)
+        return [column[nearest] for column in (point, cells, reference, inverse, offset)]
+
+    def _one_each(self, point: Array, cells: Array, count: int) -> Array:
+        """Choose one pair for each point, over all ranks, by where the cells lie."""
+        middles, rank = self._maps.middles, self._mesh.comm.rank
+        level = (middles[cells] * _SLANT[: middles.shape[1]]).sum(axis=1)
+        k = np.flatnonzero(level == self._least(point, level, count)[point])
+        k = k[self._least(point[k], np.full(k.size, float(rank)), count)[point[k]] == rank]
+        return k[np.unique(point[k], return_index=True)[1]]
+
+    def _listed(self, point: Array, count: int) -> Array:
+        """Tell for each point whether some rank lists it."""
+        return self._least(point, np.zeros(point.size), count) == 0
+
+    def _least(self, point: Array, values: Array, count: int) -> Array:
+        """Return each point's least value over all ranks; infinity if it has none."""
+        least = np.full(count, np.inf)
+        np.minimum.at(least, point, values)
+        self._mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+        return least
+
+
+def _pairs(tree: "geometry.BoundingBoxTree[Any]", points: Array) -> tuple[Array, Array]:
+    """Return the points and the cells of all pairs in which the cell's box holds the point."""
+    pairs = geometry.compute_collisions_points(tree, in_3d(points))
+    return np.repeat(np.arange(len(points)), np.diff(pairs.offsets)), pairs.array

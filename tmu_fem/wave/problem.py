@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from tmu_fem import checks, parallel
 from tmu_fem.loads import Load
-from tmu_fem.wave import fields
+from tmu_fem.wave import elements, fields
+from tmu_fem.wave.interpolation import fault_of
 from tmu_fem.wave.sources import DrivenBoundary, PointSource, Source
 
 
@@ -60,6 +61,9 @@ class WaveProblem:
             self._check_operators()
             self._check_data()
         parallel.require_same(V.mesh.comm, T=self.T, sources=len(self.sources))
+        for element in elements.parts(V.ufl_element()):
+            if elements.has_derivative_dofs(element) and (fault := fault_of(V.mesh, element)):
+                checks.warn(f"V is not the space that its name suggests: {fault}", UserWarning)
 
     def _check_operators(self) -> None:
         V = self.V
@@ -89,6 +93,7 @@ class WaveProblem:
             if isinstance(source, DrivenBoundary):
                 self._check_condition(source.bc)
             elif isinstance(source, PointSource):
+                elements.require_point_values(V.ufl_element(), "a point source")
                 shape = () if source.direction is None else source.direction.shape
                 if shape != V.value_shape:
                     raise ValueError(f"a point source needs a direction of shape {V.value_shape}")

@@ -1,0 +1,82 @@
+"""Give the files of a time series their names. Existing ones are replaced only by complete ones.
+
+DOLFINx derives the names of frames in a way that loses what follows a dot, and lets two series
+collide. So it writes under one plain name, in a new folder, and the files are renamed from there:
+the frames of `a.pvd` are `a.pvd.000000.pvtu`, with the pieces `a.pvd.000000.p0.vtu`.
+"""
+
+import os
+import re
+import shutil
+import tempfile
+import xml.etree.ElementTree as ET
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from xml.sax.saxutils import escape
+
+from mpi4py import MPI
+
+from tmu_fem import parallel
+
+_DRAFT = "series"
+
+
+@contextmanager
+def draft(path: Path, comm: MPI.Intracomm) -> Iterator[Path]:
+    """Yield a path in a new folder beside `path`; on success, move what it holds into place."""
+    folder = None
+    with parallel.together(comm):
+        if comm.rank == 0:
+            if path.is_dir() and path.suffix != ".bp":
+                raise ValueError(f"cannot write {path}: it is a folder")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            folder = tempfile.mkdtemp(dir=path.parent)
+    folder = comm.bcast(folder)
+    try:
+        yield Path(folder, _DRAFT + path.suffix)
+        comm.barrier()
+        with parallel.together(comm):
+            if comm.rank == 0:
+                _publish(Path(folder, _DRAFT + path.suffix), path)
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(folder)
+
+
+def _publish(index: Path, path: Path) -> None:
+    """Move a series into place: first the data, then the file that names them."""
+    names = {".pvd": _rename_frames, ".xdmf": _rename_heavy_data}
+    moves = names[path.suffix](index, path) if path.suffix in names else {}
+    for old, new in moves.items():
+        os.replace(index.with_name(old), path.with_name(new))
+    if path.is_dir():
+        os.replace(path, index.with_name("replaced"))
+    os.replace(index, path)
+
+    frame = re.compile(re.escape(path.name) + r"\.\d{6,}\.(pvtu|p\d+\.vtu)")
+    for name in set(filter(frame.fullmatch, os.listdir(path.parent))) - set(moves.values()):
+        path.with_name(name).unlink()  # left by an earlier series with more frames or ranks
+
+
+def _rename_frames(index: Path, path: Path) -> dict[str, str]:
+    """Put the final names into a `.pvd` file and its frames. Return the moves that they need."""
+    moves, series = {}, ET.parse(index)
+    for number, entry in enumerate(series.iter("DataSet")):
+        old, stem = entry.attrib["file"], f"{path.name}.{number:06}"
+        frame = ET.parse(index.with_name(old))
+        for rank, piece in enumerate(frame.iter("Piece")):
+            source = piece.attrib["Source"]
+            moves[source] = piece.attrib["Source"] = f"{stem}.p{rank}.vtu"
+        moves[old] = entry.attrib["file"] = f"{stem}.pvtu"
+        frame.write(index.with_name(old), "utf-8", xml_declaration=True)
+    series.write(index, "utf-8", xml_declaration=True)
+    return moves
+
+
+def _rename_heavy_data(index: Path, path: Path) -> dict[str, str]:
+    """Do the same for an `.xdmf` file, whose readers split names at : and |, and trim them."""
+    old = f"{_DRAFT}.h5"
+    new = re.sub(r"[:|]|^\s", lambda match: f"%{ord(match[0]):02X}", f"{path.stem}.h5")
+    index.write_text(index.read_text("utf-8").replace(f"{old}:", f"{escape(new)}:"), "utf-8")
+    return {old: new}
