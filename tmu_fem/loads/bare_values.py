@@ -20,6 +20,7 @@ _RISING_ROWS = 8
 _SAMPLE_LINES = 200
 
 _NO_VALUE = re.compile(r"(?i)[-+]?(?:nan|n/?a|inf\w*|null|none|#\S+|\*{4,}|[-?])")
+_TOTAL = re.compile(r"(?i)(?:(?:grand |sub)?totals?|sum|summe|mean|average|max|min):?")
 _WORD = re.compile(r"[^\W\d]{3}")
 _SURE_DECIMAL_COMMA = re.compile(r"-0,\d|,0\d")  # no whole number is written -0 or 05
 
@@ -34,14 +35,15 @@ def read(
     data = list(itertools.dropwhile(lambda row: _is_title(row, column), filled))
     data = [row for row in data if row.fields]
     if not data:
-        raise ValueError("no line holds a value")
+        raise ValueError("no line holds values only; in a table, choose one with columns=")
     headers = rows.headers_above(lines, data[0], delimiter)
     width = len(data[0].fields)
 
+    place = 0 if column is None else rows.column_number(column, headers, data[0])
+    _check_ends(filled[: data[0].line - 1], data, place, lines)
     if column is None:
         fields = [(row.line, field) for row in data for field in row.fields]
     else:
-        place = rows.column_number(column, headers, data[0])
         fields = [(row.line, row.get(place)) for row in data]
     values = rows.numbers(fields, decimal, delimiter)
     if len(values) < 2:
@@ -62,7 +64,7 @@ def _detect_delimiter(contents: list[str], column: Column | None, decimal: str |
     sample = [line for line in numeric if not _WORD.search(line)] or numeric
     joined = "\n".join(sample)
     for delimiter in ";|" if column is None else ";|\t":
-        if delimiter in joined:
+        if 2 * sum(delimiter in line for line in sample) >= len(sample):
             return delimiter
     words = [word for line in sample for word in rows.split(line, " ")]
     if "," not in joined or decimal == ",":
@@ -89,6 +91,20 @@ def _is_title(row: Row, column: Column | None) -> bool:
     if re.match(r"[-+]?[.,]?\d", first) is None:
         return True
     return _WORD.search(" ".join(row.fields)) is not None and " " in " ".join(row.fields)
+
+
+def _check_ends(above: list[Row], data: list[Row], place: int, lines: list[str]) -> None:
+    """Refuse a damaged first sample that passed for a title, and a total below the last."""
+    if above and lines[above[-1].line - 1].strip() == '""':  # an empty cell, as CSV writes it
+        rows.check_number(above[-1].line, "", "value")
+    for row in reversed(above):
+        if len(row.fields) == len(data[0].fields) and _NO_VALUE.fullmatch(row.get(place)):
+            rows.check_number(row.line, row.get(place), "value")
+    decimals = len(data[0].get(place).partition(".")[2])
+    if above and re.fullmatch(rf"[^\W\d]+ -?\d+\.\d{{{decimals}}}", " ".join(above[-1].fields)):
+        raise ValueError(f"line {above[-1].line} may be a value; if it is a title, start it with #")
+    if _TOTAL.fullmatch(data[-1].fields[0]):
+        raise ValueError(f"line {data[-1].line} is a {data[-1].fields[0]!r} row, and no sample")
 
 
 def _check_widths(data: list[Row], last_may_be_short: bool) -> None:
