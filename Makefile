@@ -1,8 +1,9 @@
-# Every target sets up .venv first. PYTHON names the interpreter in which to look for DOLFINx.
+# The targets set up .venv first, and test-oldest a venv of its own.
+# PYTHON names the interpreter in which to look for DOLFINx.
 PYTHON ?= python3
 RUN = .venv/bin/python
 
-.PHONY: demo test lint bench setup
+.PHONY: demo test test-oldest lint bench setup
 
 demo: setup
 	mkdir -p output
@@ -10,6 +11,9 @@ demo: setup
 
 test: setup
 	$(RUN) -m pytest -q -n 2 --dist loadfile
+
+test-oldest:
+	bash scripts/test_oldest.sh -n 2 --dist loadfile
 
 lint: setup
 	$(RUN) -m pip install -q -c constraints.txt ruff mypy

@@ -2,7 +2,8 @@
 # Build the Dockerfile and run its default command, where no image can be pulled.
 #
 # The base is a stand-in for the official one: Debian, a Python 3.12 venv on PATH, and DOLFINx
-# from the binary wheel. Run as root, with buildah and debootstrap installed, after `make setup`.
+# from the binary wheel. It has no threadpoolctl, which the Dockerfile must bring itself.
+# Run as root, with buildah and debootstrap installed, after `make setup`.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)

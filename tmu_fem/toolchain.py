@@ -2,9 +2,9 @@
 
 from importlib import import_module
 
-_WAYS = """tmu_fem needs DOLFINx 0.11 (real, float64) with petsc4py and slepc4py. Use one of
+_WAYS = """tmu_fem needs DOLFINx 0.11 (real, float64) with petsc4py. Use one of
   the container   docker run -it dolfinx/dolfinx:v0.11.0
-  conda           conda install -c conda-forge fenics-dolfinx=0.11 slepc4py 'petsc=*=real*'
+  conda           conda install -c conda-forge fenics-dolfinx=0.11 petsc4py 'petsc=*=real*'
   a wheel         pip install '.[binary]' in the clone, in a new venv
                   (a community build, for Linux x86-64 and Python 3.12 or later)"""
 
@@ -20,7 +20,6 @@ def complaint() -> str | None:
         if scalar != "float64":
             return f"This DOLFINx computes in {scalar}, which is not supported.\n{_WAYS}"
         import_module("petsc4py.PETSc")
-        import_module("slepc4py.SLEPc")
     except (ImportError, OSError, RuntimeError) as error:
         return f"DOLFINx could not be imported ({error}).\n{_WAYS}"
     return None
