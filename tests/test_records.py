@@ -151,6 +151,7 @@ def test_options_settle_what_a_comma_is(read):
         (peer("NPTS= 19, DT= SEC", RAMP), {}, "no header gives"),
         (block(RAMP[:15], 5, "{:15.7E}".format), {"name": "a.AT2"}, "no header gives"),
         (smc(title="5 RESPONSE SPECTRA"), {}, "no record in time"),
+        ("2 CORRECTED ACCELEROGRAM\n*\n2003 1 2", {"dt": 1}, "SMC header is cut short"),
         (smc(rate=0), {}, "rate .* must be > 0"),
         (smc(VALUES[:18], rate=1.7e38), {}, "line 30: times must increase"),
         (smc().replace("    -32768", "", 1), {"dt": 1}, "SMC header is cut short or damaged"),

@@ -37,6 +37,7 @@ _SMC_TITLE = re.compile(
 )
 _SMC_NO_INTEGER = "-32768"
 _SMC_NO_REAL = re.compile(r"\b(?:0\.170*E\+39|1\.70*E\+38)", re.IGNORECASE)
+_SMC_TITLES = 11
 _SMC_LAYOUT = [8] * 6 + [5] * 10  # the numbers on each line of the header
 # Places among the header's numbers, from 0.
 _SMC_COMMENTS, _SMC_COUNT, _SMC_PRECISION, _SMC_UNDEFINED, _SMC_RATE = 15, 16, 46, 48, 49
@@ -122,8 +123,9 @@ def _smc_header(lines: list[str]) -> list[Row]:
             if all(re.fullmatch(r"-?\d+", field) for field in fields[:_SMC_UNDEFINED]):
                 return header
     words = " ".join(lines[:HEAD_LINES])
-    has_blanks = _SMC_NO_INTEGER in words
-    if has_blanks and (_SMC_TITLE.fullmatch(lines[0]) or _SMC_NO_REAL.search(words)):
+    titled = _SMC_TITLE.fullmatch(lines[0])
+    only_titles = titled and len(head) <= _SMC_TITLES + 1
+    if only_titles or (_SMC_NO_INTEGER in words and (titled or _SMC_NO_REAL.search(words))):
         raise ValueError("the SMC header is cut short or damaged: it needs 48 integers, 50 reals")
     return []
 
