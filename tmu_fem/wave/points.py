@@ -17,7 +17,10 @@ from tmu_fem.wave.evaluation import Evaluator
 # A point is moved onto the nearest cell from this share of the cell's diameter. It is the gap
 # between a circle and eight chords.
 _REACH = 0.1
-# It is in a hole or a slit, however thin the cells, if the mesh comes back within half its distance
+# The chords of a hole cut into it, so its true edge needs no such reach. A point is in a hollow if
+# the mesh lies on both sides of it, at one of these multiples of that diameter along the edge.
+_HOLLOW_REACH, _SIDEWAYS = 0.03, np.array([1.0, 2.0, 4.0])
+# It is in a slit, however thin the cells, if the mesh comes back within half its distance
 # of the spot that is this many times as far out.
 _BEYOND = 4
 _TIE = 1e-6  # the relative difference up to which two cells are equally near
@@ -85,11 +88,7 @@ class Locator:
 
     def __call__(self, points: Array, name: str) -> Located:
         """Locate points (n, gdim), the same on every rank; refuse any outside. Collective."""
-        point, cells = _pairs(self._tree, points)
-        reference, inverse, inside = self._maps.pull_back(points[point], cells)
-        found = [point, cells, points[point], reference, inverse]
-        found = [column[inside] for column in found]
-
+        found = self._holding(points)
         strays = np.flatnonzero(~self._listed(found[0], len(points)))
         for start in range(0, strays.size, _STRAYS_AT_ONCE):
             some = strays[start : start + _STRAYS_AT_ONCE]
@@ -114,24 +113,42 @@ class Locator:
         cells = np.arange(maps.sizes.size, dtype=np.int32)
         return geometry.bb_tree(mesh, mesh.topology.dim, padding=padding, entities=cells)
 
+    def _holding(self, points: Array) -> list[Array]:
+        """Pair points with the cells that hold them: (numbers, cells, x, reference, inverse)."""
+        point, cells = _pairs(self._tree, points)
+        reference, inverse, inside = self._maps.pull_back(points[point], cells)
+        k = np.flatnonzero(inside)
+        return [point[k], cells[k], points[point[k]], reference[k], inverse[k]]
+
     def _moved(self, points: Array, name: str) -> list[Array]:
-        """Move points onto the mesh, or refuse them. Return the columns that `__call__` keeps."""
+        """Move points onto the mesh, or refuse them. Return the columns that `_holding` does."""
         count = len(points)
         point, cells, reference, inverse, offset = self._nearest(points, np.full(count, np.inf))
         reach = _REACH if points.shape[1] > 1 else 0.0  # the ends of a line are never curved
         k = np.flatnonzero(np.linalg.norm(offset, axis=1) <= reach * self._maps.sizes[cells])
         k = k[self._one_each(point[k], cells[k], count)]
 
-        offsets = np.zeros(points.shape)
-        offsets[point[k]] = offset[k]
-        offsets = parallel.total(self._mesh.comm, offsets)
-        beyond = points - (_BEYOND - 1) * offsets
-        hemmed = self._nearest(beyond, np.linalg.norm(offsets, axis=1) / 2)[0]
-        outside = ~self._listed(point[k], count) | self._listed(hemmed, count)
+        offsets, sizes = np.zeros(points.shape), np.zeros(count)
+        offsets[point[k]], sizes[point[k]] = offset[k], self._maps.sizes[cells[k]]
+        offsets, sizes = (parallel.total(self._mesh.comm, a) for a in (offsets, sizes))
+        outside = (sizes == 0) | self._in_hole(points, offsets, sizes)
         if outside.any():
             where = ", ".join(f"{c:.10g}" for c in points[outside.argmax()])
             raise ValueError(f"{name} at ({where}) is outside the mesh")
         return [point[k], cells[k], (points + offsets)[point[k]], reference[k], inverse[k]]
+
+    def _in_hole(self, points: Array, offsets: Array, sizes: Array) -> Array:
+        """Tell which points are too deep in a slit or a hollow, given their nearest cells."""
+        distances, gdim = np.linalg.norm(offsets, axis=1), points.shape[1]
+        beyond = points - (_BEYOND - 1) * offsets
+        in_hole = self._listed(self._nearest(beyond, distances / 2)[0], len(points))
+
+        deep = np.flatnonzero(distances > _HOLLOW_REACH * sizes)
+        tangents = np.linalg.svd(offsets[deep, None])[2][:, 1:] * sizes[deep, None, None]
+        probes = points[deep, None] + np.multiply.outer([_SIDEWAYS, -_SIDEWAYS], tangents)
+        held = self._listed(self._holding(probes.reshape(-1, gdim))[0], probes.size // gdim)
+        in_hole[deep] |= held.reshape(probes.shape[:-1]).all(axis=0).any(axis=(0, 2))
+        return in_hole
 
     def _nearest(self, points: Array, within: Array) -> list[Array]:
         """Pair points with their nearest cells of all ranks, if those are `within` a distance.
