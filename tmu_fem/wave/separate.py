@@ -25,14 +25,17 @@ from tmu_fem.wave.snapshots import GRAIN, Snapshots
 SAMPLES = POINTS + 2  # on a panel: the Gauss points, and a probe just inside either end
 MAX_PANELS = 16_384
 
-# A sharp edge breaks f at every point that it passes. Following it may take this many
-# panels × entries, which is about half a minute, but no fewer panels than the second number.
-_BREAK_WORK, _BREAK_PANELS = 1.5e8, 512
+_FEW_BREAKS = 100  # more mean a sharp edge, which breaks f at every point that it passes
+_SHARP_WORK = 1.5e8  # panels × entries spent on such an edge: about a minute
+_SHARP_PANELS = 512  # and the panels that it gets on any mesh
 _BREAKS_AT_ONCE = 7  # more would save few samples, and spend the last panels unevenly
 _SUSPECT = 1e-3  # of the worst entry's error: a smaller one may be rounding, which looks rough
 _PANEL_SHARE, _CHOP_SHARE, _SPAN_SHARE, _SVD_SHARE = 0.4, 0.05, 0.05, 0.4  # of the accuracy
 _LEAST_SHARE = 1e-4  # of the whole error, which any panel may have: it ends a singularity
 _NOISE = 1e-12  # of a panel's own size: f's rounding, when a narrow shape is far from x = 0
+_SINGLE_NOISE = 1e-7  # the same if splitting has stalled, as on data in single precision
+_STALLED = 0.25  # of the error that a part inherits; a smooth f leaves 2⁻¹⁴ of it
+_TINY = 1e-150  # its square does not underflow
 _TAIL_FACTOR = 3.0  # the error over the last two terms, if the series does not decay at all
 _PROBE_FACTOR = 0.02  # a jump that only a probe sees is within 0.6% of the panel's end
 _NARROWEST = 1e-40  # of T, for a panel at t = 0
@@ -76,43 +79,40 @@ def separate(
     """
     terms = LowRank(length, memory, snapshots.comm)
     work = snapshots.comm.allreduce(snapshots.roots.size)
-    breaks_left = max(_BREAK_WORK / work, _BREAK_PANELS)
+    most_if_sharp = np.clip(_SHARP_WORK / work, _SHARP_PANELS, MAX_PANELS)
     first = snapshots.first_panels(T, accuracy)
     # Each item is: minus the expected error, a serial number, the ends, the expected size.
     queue = [(-np.inf, i, a, b, 0.0) for i, (a, b) in enumerate(first)]
-    serial, panels = itertools.count(len(queue)), len(queue)
+    serial, panels, breaks = itertools.count(len(queue)), len(queue), 0
     size = misfit = 0.0
     while queue:
-        _, _, a, b, expected = heapq.heappop(queue)
+        priority, _, a, b, expected = heapq.heappop(queue)
         fit = _fit(snapshots, to_vector, a, b)
         size = max(size - expected, 0.0) + fit.size
         allowed = accuracy * (fit.size / 2 + size * max((b - a) / (2 * T), _LEAST_SHARE))
-        rough = fit.error > max(_PANEL_SHARE * allowed, _NOISE * fit.size)
-        cuts = np.empty(0)
-        if rough and panels < MAX_PANELS and b - a > max(8 * GRAIN * b, _NARROWEST * T):
-            most = _BREAKS_AT_ONCE if breaks_left > 0 else 1
-            breaks = snapshots.breaks(_roughest(fit, most, snapshots.comm), a, b)
-            if not breaks.size:
-                cuts = np.array([(a + b) / 2])
-            elif breaks_left > 0:
-                cuts, breaks_left = _cuts(breaks, a, b), breaks_left - breaks.size
-        if cuts.size:
-            panels += cuts.size
+        noise = _SINGLE_NOISE if fit.error > -priority * _STALLED else _NOISE
+        rough = fit.error > max(_PANEL_SHARE * allowed, noise * fit.size)
+        room = panels < (most_if_sharp if breaks > _FEW_BREAKS else MAX_PANELS)
+        if rough and room and b - a > max(8 * GRAIN * b, _NARROWEST * T):
+            found = snapshots.breaks(_roughest(fit, snapshots.comm), a, b)
+            cuts = _cuts(found, a, b)
+            panels, breaks = panels + cuts.size, breaks + found.size
             for start, end in itertools.pairwise([a, *cuts.tolist(), b]):
                 share = (end - start) / (b - a)
                 item = -share * fit.error, next(serial), start, end, share * fit.size
                 heapq.heappush(queue, item)
         else:
+            allowed = max(allowed, fit.error, _TINY)
             count = int((fit.tails > _CHOP_SHARE * allowed).sum())
             terms.add(fit.piece._replace(series=fit.piece.series[:count]), _SPAN_SHARE * allowed)
             misfit += fit.error + fit.tails[count]
         progress(f"sampling the source: {panels:,} time panels, {len(terms):,} terms")
-    shapes, signals = terms.factors(_SVD_SHARE * accuracy * size)
-    return Separated(shapes, signals, float(misfit + terms.lost) / max(size, 1e-300), size)
+    shapes, signals = terms.factors(_SVD_SHARE * max(accuracy * size, misfit / 2))
+    return Separated(shapes, signals, float(misfit + terms.lost) / max(size, _TINY), size)
 
 
 def _cuts(breaks: Array, a: float, b: float) -> Array:
-    """Return where to split. A break at an end is a singularity, which halving approaches."""
+    """Return the breaks, or else the middle. One at an end is a singularity, to be approached."""
     inside = breaks[np.minimum(breaks - a, b - breaks) > 2 * GRAIN * b]
     return inside if inside.size else np.array([(a + b) / 2])
 
@@ -141,13 +141,13 @@ def _fit(snapshots: Snapshots, to_vector: Map, a: float, b: float) -> _Fit:
     return _Fit(Piece(a, b, entries, series), size, error, np.append(tails, 0.0), active, scaled)
 
 
-def _roughest(fit: _Fit, most: int, comm: MPI.Intracomm) -> Array:
+def _roughest(fit: _Fit, comm: MPI.Intracomm) -> Array:
     """Return this rank's entries that a polynomial fits worst, worst first."""
     rule = legendre.gauss(POINTS)
     ends = legendre.basis(np.array([-1.0, 1.0]), POINTS).T @ rule.to_series
     inner, probes = fit.values[:, :POINTS], fit.values[:, POINTS:]
     errors = np.abs(inner @ rule.to_series[-2:].T).sum(axis=1)
     errors += _PROBE_FACTOR * np.abs(inner @ ends.T - probes).sum(axis=1)
-    worst = np.argsort(-errors)[:most]
+    worst = np.argsort(-errors)[:_BREAKS_AT_ONCE]
     largest = comm.allreduce(errors.max(initial=0.0), MPI.MAX)
     return fit.entries[worst[errors[worst] > _SUSPECT * largest]]
