@@ -24,15 +24,16 @@ class ModalPropagator:
     def __init__(self, problem: WaveProblem, *, tol: float | None = None) -> None:
         Cylinder(problem)
         self.solution = solve_wave(problem, tol=tol)
-        self._factors = factors = self.solution._factors
+        self._V = problem.V
+        self._evolution, self._history = self.solution._evolution, self.solution._history
         self._locator = Locator(problem.V.mesh)
-        self._lifts = self._with_ghosts(factors.modes.lifts.vectors)
-        size = 8 * len(factors.history.series) * problem.V.dofmap.index_map.size_global
+        self._lifts = self._with_ghosts(self._evolution.lifts.vectors)
+        size = 8 * len(self._history.series) * problem.V.dofmap.index_map.size_global
         self._series = functools.lru_cache(_CACHE_BYTES // size + 1)(self._series_on)
 
     def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
         """Return u_t (n,) and ∇u (n, dim) at this rank's points x (n, dim) and times t (n,)."""
-        V, history = self._factors.V, self._factors.history
+        V, history = self._V, self._history
         comm, nodes = V.mesh.comm, history.nodes
         located, own = self._locator.any_rank(x, "a point of the space-time mesh")
         t = np.concatenate(comm.allgather(t))
@@ -41,7 +42,7 @@ class ModalPropagator:
         t, cells = t[located.index], cells[located.index]
 
         dofs = V.dofmap.list[located.cells]
-        signals = self._factors.modes.lifts.at(t)
+        signals = self._evolution.lifts.at(t)
         state = np.einsum("snl,ndl->snd", signals, self._lifts[dofs])  # u and u_t at the dofs
         order = np.argsort(cells, kind="stable")
         starts = np.searchsorted(cells[order], np.arange(nodes.size))
@@ -62,11 +63,9 @@ class ModalPropagator:
 
     def _series_on(self, cell: int) -> Array:
         """Return the modes' part of u on one time cell, with shape (local dofs, degree + 1)."""
-        factors = self._factors
-        coordinates = factors.modes.in_basis(factors.history.series[:, cell])
-        vectors = np.zeros((len(coordinates), factors.free.size))
-        vectors[:, factors.free] = factors.basis.combine(coordinates)
-        return self._with_ghosts(vectors)
+        series = self._history.series[:, cell]
+        no_lifts = np.zeros((len(series), len(self._evolution.lifts.signals)))
+        return self._with_ghosts(self._evolution.vectors(series, no_lifts))
 
     def _with_ghosts(self, vectors: Array) -> Array:
-        return np.column_stack([fields.function(self._factors.V, row).x.array for row in vectors])
+        return np.column_stack([fields.function(self._V, row).x.array for row in vectors])

@@ -13,7 +13,7 @@ from tmu_fem.checks import Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.moments import Moments
-from tmu_fem.volterra.panels import Panels, between, locate, merge
+from tmu_fem.volterra.panels import POINTS, Panels, between, locate, merge
 from tmu_fem.volterra.pieces import SLOW, Fast, Slow
 
 _CHUNK = 2**13  # pieces × oscillators in flight: small enough for the cache
@@ -88,6 +88,23 @@ class Duhamel:
                     rest = result.rests[locate(nodes, time), :, 0]
                     rest[:] = np.maximum(rest + energy * weights**2, 0.0)
         return result
+
+    def ringing(self, times: Array) -> Array:
+        """Return the mean square of the free oscillation in z that is far faster than the load.
+
+        It is what polynomials of the load's degree leave of z on the panel around each time.
+        """
+        own = (edges for forcing in self.forcings for edges in forcing.edges())
+        edges = merge([np.array([self.t0, times[-1]]), *own])
+        panel = locate(edges, times)
+        starts, ends = edges[panel], edges[panel + 1]
+        starts, first, index = np.unique(starts, return_index=True, return_inverse=True)
+        states = self.states(merge([np.array([self.t0]), starts]))[-starts.size :]
+        rows = [
+            self.moments(np.array([a, b]), POINTS, y).rest[0] / (b - a)
+            for a, b, y in zip(starts, ends[first], states, strict=True)
+        ]
+        return np.array(rows)[index]
 
     def _chunks(self, times: Array, start: Array) -> Iterator["_Chunk"]:
         a, b = times[[0, -1]]

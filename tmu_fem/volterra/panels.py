@@ -65,6 +65,12 @@ class Panels:
         """Return an upper bound of |f|, sharp within a small factor."""
         return float(np.abs(self.series).sum(axis=0).max())
 
+    def sampled(self) -> tuple[Array, Array]:
+        """Return the values at every panel's Gauss points, in the order of time, and weights."""
+        rule = legendre.gauss(min(len(self.series) + 1, POINTS))
+        values = rule.to_values @ legendre.padded(self.series, rule.points.size)
+        return values.T.ravel(), np.outer(np.diff(self.edges), rule.weights).ravel()
+
     def inner(self, other: "Panels") -> float:
         """Return ∫ f g."""
         edges = merge([self.edges, other.edges])

@@ -17,7 +17,10 @@ from tmu_fem.volterra.moments import Moments
 
 
 def project_batch(moments: Moments, nodes: Array, omega: Array) -> tuple[Array, Array]:
-    """Return the series (n, cells, oscillators) of u_h with u_h(0) = 0, and its squared errors."""
+    """Return the series (n, cells, oscillators) of u_h with u_h(0) = 0, and its squared errors.
+
+    Those have shape (2, cells, oscillators): in H¹_μ, then in L².
+    """
     size, half = len(moments.series), np.diff(nodes)[:, None] / 2
     means = 1 / (2 * np.arange(size) + 1)
     bubbles, masses = _bubbles(size)
@@ -38,7 +41,10 @@ def project_batch(moments: Moments, nodes: Array, omega: Array) -> tuple[Array, 
     series = _contract(bubbles, damping * (loads - kappa**2 * _contract(couplings.T, linear)))
     series[:2] += linear
     z = legendre.apply(differentiate, series) / half + 1j * omega * series
-    return series, moments.distance(nodes, z)
+    in_values = (
+        2 * half * legendre.mean_square(moments.series.imag - z.imag) + moments.rests[..., 1]
+    )
+    return series, np.array([moments.distance(nodes, z), in_values / omega**2])
 
 
 def _sweep(stiffness: Array, force: Array) -> Array:

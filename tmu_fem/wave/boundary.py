@@ -3,45 +3,53 @@
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 
 from tmu_fem import checks
 from tmu_fem.checks import Array
+from tmu_fem.evolution.system import Driver
 from tmu_fem.ode.distributed import SharedSampler
-from tmu_fem.volterra.panels import Panels
 from tmu_fem.wave import fields
 from tmu_fem.wave.problem import WaveProblem
+from tmu_fem.wave.ramps import ramped
 from tmu_fem.wave.sources import DrivenBoundary
-
-_JUMP = 1e-6  # of a signal's size: the tail of a pulse may be cut off
 
 
 class Boundary:
-    """On the `constrained` dofs, u = `fixed` + Σ values × signal(t), over the pairs in `driven`."""
+    """On the `constrained` dofs, u = `fixed` + Σ values × signal(t), over the pairs in `driven`.
+
+    `ramps` is the relative error, in energy and in displacement, of making the signals continuous.
+    """
 
     def __init__(self, problem: WaveProblem) -> None:
         V, comm = problem.V, problem.V.mesh.comm
         self._scratch = fem.Function(V)
-        self._size = fields.owned(self._scratch.x).size
-        self.fixed = np.zeros(self._size)
-        self.constrained, self.moving = np.zeros((2, self._size), bool)
+        size = fields.owned(self._scratch.x).size
+        self.fixed = np.zeros(size)
+        self.constrained, self.moving = np.zeros((2, size), bool)
         for bc in problem.bcs:
-            dofs, values = self._read(bc)
-            self.fixed[dofs] = values[dofs]
+            held, values = self._read(bc)
+            self.fixed[held] = values[held]
 
         drivers: list[tuple[Array, Array, Any]] = []
         for source in problem.sources:
             if isinstance(source, DrivenBoundary):
-                dofs, values = self._read(source.bc)
+                held, values = self._read(source.bc)
                 if not comm.allreduce(int(values.any())):
                     checks.warn("a DrivenBoundary's bc is zero, so it stays at rest", UserWarning)
-                self.fixed[dofs], self.moving[dofs] = 0.0, True
-                for other_dofs, other, _ in drivers:
-                    if comm.allreduce(not np.array_equal(dofs, other_dofs)):
-                        other[dofs] = 0.0
-                drivers.append((dofs, values, source.signal))
-        sampler = SharedSampler(0.0, problem.T, comm)
-        self.driven = [(values, _continuous(sampler, signal)) for _, values, signal in drivers]
+                self.fixed[held], self.moving[held] = 0.0, True
+                for other_held, other, _ in drivers:
+                    if comm.allreduce(not np.array_equal(held, other_held)):
+                        other[held] = 0.0
+                drivers.append((held, values, source.signal))
+
+        self.driven: list[Driver] = []
+        self.ramps = np.zeros(2)
+        sampler, name = SharedSampler(0.0, problem.T, comm), "a DrivenBoundary's signal"
+        for _, values, load in drivers:
+            signal, change = ramped(sampler.function(load, name).panels, name)
+            self.driven.append(Driver(values, signal.compact()))
+            self.ramps = np.maximum(self.ramps, change)
 
     def start(self, u0: Any) -> fem.Function:
         """Return the interpolant of u0, with the conditions' values for t = 0. Collective."""
@@ -52,20 +60,23 @@ class Boundary:
         return u
 
     def _read(self, bc: fem.DirichletBC) -> tuple[Array, Array]:
-        dofs, count = bc.dof_indices()
-        self.constrained[dofs[:count]] = True
-        self._scratch.x.array[:] = 0.0
-        bc.set(self._scratch.x.array)
-        values = self._scratch.x.array[: self._size].copy()
+        """Return a condition's mask and its values.
+
+        DOLFINx counts the owned dofs as if they were sorted, so its count is of no use. And a dof
+        may be listed only where it is a ghost.
+        """
+        x = self._scratch.x
+        x.array[:] = 0.0
+        x.array[bc.dof_indices()[0]] = 1.0
+        listed_here = fields.owned(x) > 0
+        x.scatter_reverse(la.InsertMode.add)
+        listings = fields.owned(x).copy()
+
+        x.array[:] = 0.0
+        bc.set(x.array)
+        own = fields.owned(x).copy()
+        x.scatter_reverse(la.InsertMode.add)
+        values = np.where(listed_here, own, fields.owned(x) / np.maximum(listings, 1))
         fields.require_finite(self._scratch.function_space.mesh, values, "a Dirichlet value")
-        return dofs[:count], values
-
-
-def _continuous(sampler: SharedSampler, signal: Any) -> Panels:
-    panels = sampler.function(signal, "a DrivenBoundary's signal").panels
-    if (time := panels.first_jump(_JUMP * panels.bound())) is not None:
-        raise ValueError(
-            f"a DrivenBoundary's signal jumps at t = {time:.6g}, which takes infinite energy; "
-            "give it a ramp"
-        )
-    return panels.compact()
+        self.constrained |= listings > 0
+        return listings > 0, values

@@ -1,80 +1,85 @@
-"""The modes' coefficients as functions of time: the time mesh, and the projection onto it."""
+"""The modes' amplitudes on a time mesh: the projection of an evolution onto it."""
 
 from dataclasses import dataclass
-
-from mpi4py import MPI
 
 import numpy as np
 
 from tmu_fem import parallel
 from tmu_fem.checks import Array
+from tmu_fem.evolution.interface import BATCH, NORM_TERMS, Evolution, Norm
+from tmu_fem.evolution.lifts import STIFFNESS
 from tmu_fem.ode.refine import Refinement, local_errors
 from tmu_fem.progress import Progress
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import Panels, locate
 from tmu_fem.wave.batch import project_batch
-from tmu_fem.wave.modes import Modes
 
-_IN_FLIGHT = 2**21  # coefficients
+IN_FLIGHT = 2**21  # coefficients
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The modes' Legendre series (n, cells, modes), with their squared error on each cell."""
+    """The amplitudes' Legendre series (n, cells, modes), with errors and norms by `Norm`."""
 
     nodes: Array
     series: Array
-    errors: Array
-    norm: float
+    cell_errors: Array  # (2, cells), squared
+    norm: Array
 
     @classmethod
-    def on(cls, nodes: Array, degree: int, modes: Modes, comm: MPI.Intracomm) -> "History":
+    def on(cls, nodes: Array, degree: int, evolution: Evolution) -> "History":
         """Project the exact-in-time solution onto a mesh. Collective."""
-        own = parallel.share(modes.omega.size, comm)
+        comm = evolution.comm
+        own = parallel.share(evolution.omega.size, comm)
         series = np.empty((degree + 1, nodes.size - 1, own.stop - own.start))
-        errors, start = np.zeros(nodes.size - 1), 0
-        for batch in modes.batches(comm, _batch_size(nodes, degree)):
+        errors, start = np.zeros((2, nodes.size - 1)), 0
+        for batch in evolution.batches(_batch_size(nodes, degree)):
             part, squares = project_batch(batch.moments(nodes, degree), nodes, batch.omega)
             series[..., start : start + batch.omega.size] = part
-            errors, start = errors + squares.sum(axis=1), start + batch.omega.size
+            errors, start = errors + squares.sum(axis=2), start + batch.omega.size
         series = parallel.gather(comm, series, axis=2)
-        return cls(nodes, series, parallel.total(comm, errors), _norm(nodes, series, modes))
+        return cls(nodes, series, parallel.total(comm, errors), _norms(nodes, series, evolution))
 
     @classmethod
     def adapted(
         cls,
         nodes: Array,
+        degree: int,
+        evolution: Evolution,
         refinement: Refinement,
-        modes: Modes,
-        norm: float,
-        comm: MPI.Intracomm,
+        norm: Norm,
+        scale: float,
         progress: Progress,
     ) -> "History":
-        """Refine from `nodes` for a solution of about the given norm. Collective."""
-        degree, latest = refinement.degree, list[History]()
+        """Refine from `nodes` for an error in `norm` that is relative to `scale`. Collective."""
+        latest = list[History]()
 
         def lower_bound(nodes: Array) -> tuple[Array, float]:
             progress(f"refining the time mesh: {nodes.size - 1:,} cells")
             errors = np.zeros(nodes.size - 1)
-            for batch in modes.batches(comm, _batch_size(nodes, degree)):
-                errors += local_errors(batch.moments(nodes, degree), nodes)
-            return parallel.total(comm, errors), norm
+            for batch in evolution.batches(_batch_size(nodes, degree)):
+                moments = batch.moments(nodes, degree)
+                if norm == Norm.ENERGY:
+                    errors += local_errors(moments, nodes)
+                else:
+                    errors += moments.rests[..., 1] @ batch.omega**-2.0
+            return parallel.total(evolution.comm, errors), scale
 
         def true_error(nodes: Array) -> tuple[Array, float]:
             progress(f"solving on {nodes.size - 1:,} time cells")
             latest.clear()
-            latest.append(cls.on(nodes, degree, modes, comm))
-            return latest[0].errors, latest[0].norm
+            latest.append(cls.on(nodes, degree, evolution))
+            return latest[0].cell_errors[norm], min(scale, latest[0].norm[norm])
 
         refinement.run(nodes, lower_bound, true_error)
         return latest[0]
 
     @property
-    def error(self) -> float:
-        return float(np.sqrt(self.errors.sum()))
+    def error(self) -> Array:
+        return np.sqrt(self.cell_errors.sum(axis=1))
 
     def __call__(self, times: Array) -> Array:
-        """Return displacements and velocities, with shape (2, times, modes)."""
+        """Return the amplitudes and their rates, with shape (2, times, modes)."""
         cell = locate(self.nodes, times)
         values, slopes = self.polynomials(cell, times)
         state = np.zeros((2, times.size, self.series.shape[2]))
@@ -91,20 +96,25 @@ class History:
 
 
 def _batch_size(nodes: Array, degree: int) -> int:
-    return int(np.clip(_IN_FLIGHT // (nodes.size * (degree + 1)), 1, 512))
+    return int(np.clip(IN_FLIGHT // (nodes.size * (degree + 1)), 1, BATCH))
 
 
-def _norm(nodes: Array, series: Array, modes: Modes) -> float:
-    """Return the space-time energy norm: `Modes.energy`, integrated exactly."""
-    widths, lifts = np.diff(nodes), modes.lifts
-    differentiate = legendre.differentiation(len(series))
-    square = float(widths @ legendre.mean_square(series) @ modes.omega**2)
-    for n, row in enumerate(differentiate):
-        square += 4 / widths @ (np.tensordot(row, series, 1) ** 2).sum(axis=1) / (2 * n + 1)
-    for order, coupling in enumerate(lifts.coupling @ modes.duhamel.weights):
+def _norms(nodes: Array, series: Array, evolution: Evolution) -> Array:
+    """Return both norms: `Evolution.squares`, integrated exactly."""
+    widths, lifts = np.diff(nodes), evolution.lifts
+    of_values, of_rates = widths @ legendre.mean_square(series), np.zeros(series.shape[2])
+    for n, row in enumerate(legendre.differentiation(len(series))):
+        of_rates += 4 / widths @ np.tensordot(row, series, 1) ** 2 / (2 * n + 1)
+
+    squares = np.zeros(2)
+    for norm, matrix, order in NORM_TERMS:
+        own = of_rates if order else of_values
+        squares[norm] += own @ evolution.omega**2 if matrix == STIFFNESS else own.sum()
         signals = [s.derivative() if order else s for s in lifts.signals]
-        for signal, weights, gram in zip(signals, coupling, lifts.gram[order], strict=True):
-            mixed = Panels(nodes, series @ weights)
-            square += 2 * signal.inner(mixed.derivative() if order else mixed)
-            square += gram @ [signal.inner(other) for other in signals]
-    return float(np.sqrt(max(square, 0.0)))
+        rows = zip(signals, evolution.coupling[matrix], lifts.gram[matrix], strict=True)
+        for signal, coupling, gram in rows:
+            if gram.any():
+                mixed = Panels(nodes, series @ coupling)
+                squares[norm] += 2 * signal.inner(mixed.derivative() if order else mixed)
+                squares[norm] += gram @ [signal.inner(other) for other in signals]
+    return np.sqrt(np.maximum(squares, 0.0))

@@ -9,8 +9,9 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from tmu_fem.checks import Array
+from tmu_fem.evolution.interface import Evolution, Norm
 from tmu_fem.wave import fields
-from tmu_fem.wave.factors import Factors
+from tmu_fem.wave.history import History
 from tmu_fem.wave.output import write_series
 from tmu_fem.wave.points import Locator, as_points, as_times
 
@@ -18,7 +19,7 @@ _TIMES_AT_ONCE = 2048
 
 
 class ErrorParts(NamedTuple):
-    """The errors of the time mesh, of the Krylov basis, and of compressing callable sources."""
+    """The errors of the time mesh, of the Krylov basis, and of approximating the sources."""
 
     time: float
     basis: float
@@ -31,24 +32,30 @@ class WaveSolution:
     All methods are collective, and want the same arguments on every rank.
 
     Attributes:
-        error: the estimated distance from the exact-in-time solution in V, in the space-time
-            energy norm. The error of V itself is not in it.
+        error: the estimated distance from the exact-in-time solution in V, in the norm that
+            was asked for. The error of V itself is not in it.
         error_parts: its three parts; their squares add up to error².
-        norm: the solution's own norm, (∫ 2 × energy dt)^(1/2).
+        norm: the solution's own norm: (∫ 2 × energy dt)^(1/2), or (∫ m(u, u) dt)^(1/2).
         converged: False if the tolerance was missed.
         nodes: the nodes of the time mesh.
         degree: the polynomial degree in time.
         modes: the number of spatial modes.
     """
 
-    def __init__(self, factors: Factors, errors: ErrorParts) -> None:
-        modes, history = factors.modes, factors.history
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        evolution: Evolution,
+        history: History,
+        errors: ErrorParts,
+        norm: Norm,
+        converged: bool,
+    ) -> None:
         self.error, self.error_parts = math.hypot(*errors), errors
-        self.norm, self.converged = history.norm, True
+        self.norm, self.converged = float(history.norm[norm]), converged
         self.nodes, self.degree = history.nodes.copy(), len(history.series) - 1
-        self.modes = modes.omega.size
-        self._V, self._factors = factors.V, factors
-        self._modes, self._history = modes, history
+        self.modes = evolution.omega.size
+        self._V, self._evolution, self._history = V, evolution, history
         self._locator: Locator | None = None
 
     def __repr__(self) -> str:
@@ -68,8 +75,8 @@ class WaveSolution:
     def energy(self, t: ArrayLike) -> Any:
         """Return the kinetic plus the potential energy, for a number or an array of times."""
         times = self._times(t)
-        parts = [self._modes.energy(part, self._history(part)) for part in _split(times)]
-        return np.concatenate(parts).reshape(times.shape)[()] / 2
+        parts = [self._evolution.squares(part, self._history(part)) for part in _split(times)]
+        return np.hstack(parts)[Norm.ENERGY].reshape(times.shape)[()] / 2
 
     def at(self, points: ArrayLike, times: ArrayLike, *, derivative: bool = False) -> Array:
         """Return the displacement, or the velocity, at receivers with shape (n, gdim).
@@ -80,7 +87,7 @@ class WaveSolution:
         t = self._times(times)
         self._locator = self._locator or Locator(mesh)
         located = self._locator(as_points(mesh, points, mesh.geometry.dim, "points"), "a receiver")
-        u, lifts = fem.Function(self._V), self._modes.lifts
+        u, evolution = fem.Function(self._V), self._evolution
 
         def probe(vector: Array, dofs: Any = slice(None)) -> Array:
             fields.owned(u.x)[dofs] = vector
@@ -90,14 +97,15 @@ class WaveSolution:
         values = np.zeros((t.size, located.index.size, self._V.value_size))
         if t.size < self.modes * (1.0 if located.count > 1000 else 0.1):
             for row, time in zip(values, t.reshape(-1, 1), strict=True):
-                row[:] = probe(self._factors.vectors(time, order)[0])
+                row[:] = probe(evolution.vectors(*self._factors(time, order))[0])
         else:  # probe the basis once, whatever the number of times
-            rows = (row for _, block in self._factors.basis.rows(self.modes) for row in block)
-            traces = np.array(
-                [*(probe(row, self._factors.free) for row in rows), *map(probe, lifts.vectors)]
-            )
-            parts = [np.hstack(self._factors.coordinates(part, order)) for part in _split(t)]
-            values = np.tensordot(np.vstack(parts), traces, 1)
+            rows = (row for _, block in evolution.basis.rows(self.modes) for row in block)
+            probed = [probe(row, evolution.free) for row in rows]
+            of_basis = np.reshape(probed, (self.modes, *values.shape[1:]))
+            of_modes = np.tensordot(evolution.rotation.T, of_basis, 1)
+            traces = np.concatenate([of_modes, list(map(probe, evolution.lifts.vectors))])
+            factors = (np.hstack(self._factors(part, order)) for part in _split(t))
+            values = np.concatenate([np.tensordot(rows, traces, 1) for rows in factors])
         values = located.spread(mesh.comm, values.swapaxes(0, 1))
         return values.reshape(located.count, *t.shape, *self._V.value_shape)
 
@@ -118,7 +126,12 @@ class WaveSolution:
     def _field(self, t: float, order: int, name: str) -> fem.Function:
         if (time := self._times(t)).ndim:
             raise ValueError("give one time; sol.at and sol.write take many")
-        return fields.function(self._V, self._factors.vectors(time[None], order)[0], name)
+        entries = self._evolution.vectors(*self._factors(time[None], order))[0]
+        return fields.function(self._V, entries, name)
+
+    def _factors(self, times: Array, order: int) -> tuple[Array, Array]:
+        """Return those of the modes and of the lifts, in u (order 0) or in its velocity."""
+        return self._history(times)[order], self._evolution.lifts.at(times)[order]
 
 
 def _split(times: Array) -> list[Array]:

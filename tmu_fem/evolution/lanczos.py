@@ -13,30 +13,49 @@ from scipy import linalg
 
 from tmu_fem import parallel
 from tmu_fem.checks import Array
-from tmu_fem.wave.basis import Basis
-from tmu_fem.wave.excitation import Term
-from tmu_fem.wave.matrices import NOT_SEMI_DEFINITE, Matrices
+from tmu_fem.evolution.basis import Basis
+from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, Matrices, Term
 
-_SKETCHES = 3
+SKETCHES = 3  # random combinations of the basis; all three rarely miss a drift
+CANCELLED = 1e-6  # of a candidate's square: what is left of it is mostly rounding, so clean it
+NEGATIVE = 1e-10  # of the same: a square that far below zero is no rounding
+NOTHING = 1e-2  # of the drift: a candidate of which less is left adds no direction
+LEAST = 1e-14  # the same, in double precision
+CLEANINGS = 3  # two are enough, unless the candidate is in the span
 
 
 class Lanczos:
-    """A basis that stays orthonormal to about `drift`."""
+    """A basis that stays orthonormal to about `drift`, and its products with a `watched` vector."""
 
-    def __init__(self, matrices: Matrices, terms: list[Term], drift: float) -> None:
-        self._matrices, self._terms, self._drift = matrices, terms, drift
-        length = matrices.M.matrix.local_size[0]
-        self.basis = Basis(matrices.comm, length)
+    def __init__(
+        self,
+        matrices: Matrices,
+        solver: ShiftedSolver,
+        terms: list[Term],
+        watched: Array,
+        drift: float,
+    ) -> None:
+        self._matrices, self._solver, self._drift = matrices, solver, drift
+        self._vectors, self._watched = np.array([term.vector for term in terms]), watched
+        length = watched.size
+        self.basis = Basis(length)
         # Candidates are kept as A × vector, with the index of the vector that they come from.
         seeds = [self._seed(term) for term in terms if matrices.largest(np.abs(term.vector))]
         self._queue = deque((seed, 0) for seed in seeds)
         self.width = len(seeds)
         self._recent, self._duals = np.zeros((2, 2 * self.width, length))
-        self._sketches = np.zeros((_SKETCHES, length))
+        self._sketches = np.zeros((SKETCHES, length))
         self._random = np.random.default_rng(0)
         self._forced = 0
         self._band: list[Array] = []  # row k of QᵀMQ, up to the diagonal
         self._loads: list[Array] = []  # Qᵀ × load vectors, zero beyond the first rows
+        self._products: list[float] = []  # this rank's part of Qᵀ × the watched vector
+
+    @property
+    def watched(self) -> Array:
+        """Qᵀ × the watched vector. Collective."""
+        return parallel.total(self._matrices.comm, np.array(self._products, float))
 
     @property
     def exhausted(self) -> bool:
@@ -52,19 +71,19 @@ class Lanczos:
         q, slot = pair[0], k % len(self._recent)
         self.basis.append(q)
         self._recent[slot], self._duals[slot] = pair
-        for sketch, weight in zip(self._sketches, self._random.normal(size=_SKETCHES), strict=True):
+        for sketch, weight in zip(self._sketches, self._random.normal(size=SKETCHES), strict=True):
             sketch += weight * q
         image = matrices.M @ q
         products = matrices.dot(self._recent[: k + 1], image)
         self._band.append(products[np.arange(parent, k + 1) % len(self._recent)])
         self._queue.append((image, k))
+        self._products.append(float(self._watched @ q))
         if k < 2 * self.width:
-            products = np.array([term.vector @ q for term in self._terms])
-            self._loads.append(parallel.total(matrices.comm, products))
+            self._loads.append(matrices.dot(self._vectors, q))
 
-    def eigenpairs(self, size: int) -> tuple[Array, Array]:
-        """Return the eigenvalues, descending, and the eigenvectors of the leading QᵀMQ."""
-        rows = self._band[:size]
+    def eigenpairs(self) -> tuple[Array, Array]:
+        """Return the eigenvalues, descending, and the eigenvectors of QᵀMQ."""
+        rows, size = self._band, self.basis.size
         if size == 0:
             return np.empty(0), np.empty((0, 0))
         if self.width == 1:
@@ -79,7 +98,7 @@ class Lanczos:
 
     def loads(self, vectors: Array) -> Array:
         """Return the products (terms, n) of the load vectors with Q × `vectors`."""
-        rows = np.reshape(self._loads[: len(vectors)], (-1, len(self._terms)))
+        rows = np.reshape(self._loads[: len(vectors)], (-1, len(self._vectors)))
         return rows.T @ vectors[: len(rows)]
 
     def _seed(self, term: Term) -> Array:
@@ -87,37 +106,42 @@ class Lanczos:
         b = term.vector / self._matrices.largest(np.abs(term.vector))
         if term.forcing.weak is None and not term.forcing.impulses.size:
             return b
-        return self._matrices.A @ self._matrices.solve_mass(b)
+        return self._solver @ self._matrices.solve_mass(b)
 
     def _orthonormalised(self, r: Array) -> tuple[Array, Array] | None:
+        """Return the new vector x = A⁻¹r and its r, both scaled, or None if it is in the span."""
         matrices, k = self._matrices, self.basis.size
         removed = 0.0
         for _ in range(2):
             along = matrices.dot(self._recent[:k], r)
             r -= along @ self._duals[:k]
             removed += along @ along
-        x = matrices.solve(r)
+        x = self._solver.solve(r)
         square = float(matrices.dot(x, r))
-        if square < -1e-10 * removed:
+        if square < -NEGATIVE * removed:
             raise ValueError(NOT_SEMI_DEFINITE)
-        nothing = max(1e-2 * self._drift, 1e-14) ** 2 * (removed + square)
+        nothing = max(NOTHING * self._drift, LEAST) ** 2 * (removed + square)
 
         overlap = matrices.dot(self._sketches, r)
-        if not self._forced and overlap @ overlap > _SKETCHES * self._drift**2 * square:
+        if not self._forced and overlap @ overlap > SKETCHES * self._drift**2 * square:
             self._forced = 2 * len(self._queue) + 2  # all that the recurrence reads must be clean
-        if k and (self._forced or square < 1e-6 * removed):
+        if k and (self._forced or square < CANCELLED * removed):
             self._forced = max(self._forced - 1, 0)
-            for _ in range(3):
-                correction = self.basis.projection(r)
-                x -= correction
-                r -= matrices.A @ correction
-                before, square = square, float(matrices.dot(x, r))
-                if square > before / 4:
-                    break
-                x = matrices.solve(r)
-                square = float(matrices.dot(x, r))
-            else:
-                return None
+            x, square = self._cleaned(x, r, square)
         if square <= nothing:
             return None
         return x / np.sqrt(square), r / np.sqrt(square)
+
+    def _cleaned(self, x: Array, r: Array, square: float) -> tuple[Array, float]:
+        """Take the whole basis out of x, and out of r in place. Return x and the new xᵀr."""
+        matrices = self._matrices
+        for _ in range(CLEANINGS):
+            correction = self.basis.combine(parallel.total(matrices.comm, self.basis.products(r)))
+            x -= correction
+            r -= self._solver @ correction
+            before, square = square, float(matrices.dot(x, r))
+            if square > before / 4:
+                return x, square
+            x = self._solver.solve(r)
+            square = float(matrices.dot(x, r))
+        return x, 0.0

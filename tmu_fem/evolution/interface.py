@@ -1,0 +1,156 @@
+"""What every method of evolution takes and gives."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol, Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tmu_fem import parallel
+from tmu_fem.checks import Array
+from tmu_fem.evolution.basis import Basis
+from tmu_fem.evolution.lifts import MASS, STIFFNESS, Lifts
+from tmu_fem.volterra.forcing import Forcing
+from tmu_fem.volterra.moments import Moments
+
+BATCH = 512  # modes that are evaluated at once
+
+
+class Norm(IntEnum):
+    """Errors and norms travel in pairs, as arrays that these index."""
+
+    ENERGY = 0  # (∫ u̇ᵀMu̇ + uᵀKu dt)^(1/2)
+    DISPLACEMENT = 1  # (∫ uᵀMu dt)^(1/2)
+
+
+# The terms of the norms' squares: (norm, matrix, order of the derivative).
+NORM_TERMS = ((Norm.ENERGY, STIFFNESS, 0), (Norm.ENERGY, MASS, 1), (Norm.DISPLACEMENT, MASS, 0))
+
+
+class Motion(Protocol):
+    """The functions of time, as z = ẏ + iωy for each mode's amplitude y. `Duhamel` is one."""
+
+    @property
+    def omega(self) -> Array:
+        """The modes' frequencies, all above zero."""
+
+    @property
+    def forcings(self) -> Sequence[Forcing]:
+        """The signals that drive it. They say where a time mesh wants nodes."""
+
+    def __getitem__(self, modes: slice) -> Self: ...
+
+    def __call__(self, times: Array) -> Array:
+        """Return z at increasing times, with shape (times, modes)."""
+
+    def moments(self, nodes: Array, degree: int) -> Moments:
+        """Project z on the cells between `nodes`."""
+
+    def ringing(self, times: Array) -> Array:
+        """Return the square of the free oscillation in z that is far faster than the signals."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """u(t) = the lifts' part + Σₖ modeₖ yₖ(t), with modeₖ = basis × rotation[:, k].
+
+    The modes live on the `free` entries. They are orthonormal in M, and in K they are orthogonal,
+    with the squares ω². A *state* holds y and ẏ, with shape (2, times, modes).
+    """
+
+    comm: MPI.Intracomm
+    free: Array
+    basis: Basis
+    rotation: Array
+    motion: Motion
+    lifts: Lifts
+    coupling: Array  # (2, lifts, modes): the products of lifts and modes, by STIFFNESS and MASS
+
+    @property
+    def omega(self) -> Array:
+        return self.motion.omega
+
+    def batches(self, size: int = BATCH) -> Iterator[Motion]:
+        """Yield this rank's share of the modes, at most `size` at a time."""
+        own = parallel.share(self.omega.size, self.comm)
+        for start in range(own.start, own.stop, size):
+            yield self.motion[start : min(start + size, own.stop)]
+
+    def state(self, times: Array) -> Array:
+        """Return the state at increasing times. Collective."""
+        parts = [np.empty((times.size, 0)), *(batch(times) for batch in self.batches())]
+        z = parallel.gather(self.comm, np.hstack(parts), axis=1)
+        return np.array([z.imag / self.omega, z.real])
+
+    def modal_squares(self, state: Array) -> Array:
+        """Return each mode's part in the integrands of the two norms, without the lifts."""
+        return np.array([(self.omega * state[0]) ** 2 + state[1] ** 2, state[0] ** 2])
+
+    def squares(self, times: Array, state: Array) -> Array:
+        """Return the integrands (2, times) of the two norms of u."""
+        squares, signals = self.modal_squares(state).sum(axis=2), self.lifts.at(times)
+        for norm, matrix, order in NORM_TERMS:
+            mixed = state[order] @ self.coupling[matrix].T
+            own = signals[order] @ self.lifts.gram[matrix]
+            squares[norm] += ((2 * mixed + own) * signals[order]).sum(axis=1)
+        return np.maximum(squares, 0.0)
+
+    def vectors(self, amplitudes: Array, signals: Array) -> Array:
+        """Return this rank's entries of u, from rows of the modes' and the lifts' factors."""
+        vectors = signals @ self.lifts.vectors
+        vectors[:, self.free] += self.basis.combine(amplitudes @ self.rotation.T)
+        return vectors
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """How good an evolution is. The arrays are indexed by `Norm`."""
+
+    size: int  # the modes
+    error: Array  # that more work would remove
+    final: Array  # the same, were it all the time as it is at T
+    round_off: Array  # that more work would not remove
+    floor: Array  # the least `error` that can be told from zero
+    norm: Array
+    deformation: float  # the displacement norm of what is neither rigid nor a lift
+
+
+@dataclass(frozen=True)
+class Scope:
+    """How far a method can go, in modes."""
+
+    unknowns: int  # with so many it is exact
+    capacity: int  # so many fit the memory
+    width: int  # so many are one step for each load
+
+
+class Goal(Protocol):
+    """Tells a method what to aim at, and when to stop."""
+
+    @property
+    def norm(self) -> Norm: ...
+
+    @property
+    def tol(self) -> float:
+        """The relative error that the evolution may leave."""
+
+    @property
+    def finest(self) -> float:
+        """The least that `tol` may later become."""
+
+    @property
+    def memory(self) -> float:
+        """The bytes for the evolution, over all ranks."""
+
+    def is_reached(self, evolution: Evolution, estimates: Sequence[Estimate], scope: Scope) -> bool:
+        """Judge an evolution, whose estimate is the last of those so far. Collective."""
+
+
+class Method(Protocol):
+    """A way to evolve one system. All is collective."""
+
+    def evolve(self, goal: Goal) -> tuple[Evolution, Estimate]:
+        """Work until the goal is reached or the memory is used up. A later call goes on."""

@@ -1,0 +1,165 @@
+"""The Krylov method: grow a Lanczos basis until it holds the solution.
+
+The error of a basis is estimated by its distance from a larger one, both solved exactly in
+time. The smaller one is kept, so the estimate is of the solution that users get.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tmu_fem.checks import Array
+from tmu_fem.evolution import shift
+from tmu_fem.evolution.basis import BLOCK
+from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Norm, Scope
+from tmu_fem.evolution.lanczos import Lanczos
+from tmu_fem.evolution.lifts import Lifted
+from tmu_fem.evolution.ritz import Ritz
+from tmu_fem.evolution.samples import Samples
+from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.evolution.system import System
+from tmu_fem.progress import Progress
+
+LEAST_GROWTH, STEPS_PER_LOAD = 8, 3  # vectors: fewer would tell too little of the error
+GROWTH_IF_FAR, GROWTH_IF_NEAR = 0.25, 0.1  # of the basis, so that little of it is in vain
+NEAR = 0.1  # the relative error from which the end may come suddenly
+DRIFT = 1e-4  # of the tolerance: how far the basis may be from orthonormal
+LEAST_DRIFT, MOST_DRIFT = 1e-13, 1e-8  # from round-off to √ε, up to which Lanczos is exact
+NEGLIGIBLE = 0.03  # of the tolerance: round-off that is worth no work
+RESOLUTION = 1e-14  # of a state, for each radian of √σ T: differences below that are noise
+UNDERFLOW = 1e-140  # of a norm: its square has lost its digits
+
+
+class _Stage(NamedTuple):
+    ritz: Ritz
+    state: Array  # at the sample times
+
+
+class Krylov:
+    """A `Method` for any data. Its cost follows the number of modes that they excite."""
+
+    def __init__(self, system: System, solver: ShiftedSolver, progress: Progress) -> None:
+        self._system, self._solver, self._progress = system, solver, progress
+        self._frequencies: list[float] = []  # each √σ so far
+        self._estimates: list[Estimate] = []  # since the last start
+
+    def evolve(self, goal: Goal) -> tuple[Evolution, Estimate]:
+        if not self._frequencies:
+            self._start(shift.first_frequency(self._system), goal)
+        while not self._is_done(goal) and self._grow(goal):
+            frequency = self._compare(goal)
+            if self._needs_corrected_solves(goal):
+                self._solver.corrected = True
+                self._start(self._frequencies.pop(), goal)
+            elif better := self._better_frequency(frequency, goal):
+                self._start(better, goal)
+        kept = self._kept.ritz.evolution
+        return replace(kept, basis=kept.basis.head(kept.omega.size)), self._estimates[-1]
+
+    def _start(self, frequency: float, goal: Goal) -> None:
+        """Begin a new basis with the shift `frequency`²."""
+        system, n = self._system, self._system.matrices.size
+        self._progress(f"factorising {n:,} unknowns")
+        self._frequencies.append(frequency)
+        drift = float(np.clip(DRIFT * goal.finest, LEAST_DRIFT, MOST_DRIFT))
+        self._solver.set_shift(frequency**2, max(drift / 10, 1e-12))
+        self._lifted = lifted = Lifted(system, self._solver)
+        self._lanczos = Lanczos(system.matrices, self._solver, lifted.terms, lifted.offset, drift)
+        self._samples = Samples.of([term.forcing for term in lifted.terms], system.T)
+        self._kept = self._latest = self._stage()
+        self._estimates = []
+
+        # 8 bytes × (the vectors, with their work space, and four square matrices) fit the memory.
+        width = self._lanczos.width
+        room = max(goal.memory / 8 - n * min(6 * width + BLOCK, n), 0.0)
+        capacity = max(int((np.sqrt(n**2 + 16 * room) - n) / 8), 2 * width, 2)
+        self._scope = Scope(n, capacity, width)
+
+    def _is_done(self, goal: Goal) -> bool:
+        if not self._estimates:
+            return False
+        kept = self._kept.ritz.evolution
+        return self._lanczos.exhausted or goal.is_reached(kept, self._estimates, self._scope)
+
+    def _grow(self, goal: Goal) -> bool:
+        """Add vectors, unless the memory has no room for enough to tell the error."""
+        lanczos, size, error = self._lanczos, self._lanczos.basis.size, self._relative_error(goal)
+        growth = GROWTH_IF_NEAR if error < NEAR else GROWTH_IF_FAR
+        more = max(LEAST_GROWTH, STEPS_PER_LOAD * lanczos.width, int(size * growth))
+        target = min(size + more, self._scope.capacity)
+        if size and 2 * (target - size) < more and target < self._scope.unknowns:
+            return False
+        known = f"{error:.1e}" if np.isfinite(error) else "not yet known"
+        while lanczos.basis.size < target and not lanczos.exhausted:
+            lanczos.step()
+            self._progress(f"{lanczos.basis.size} modes, error {known}, wanted {goal.tol:.1e}")
+        return True
+
+    def _stage(self) -> _Stage:
+        chosen = self._frequencies[-1] ** 2
+        ritz = Ritz(self._system, self._solver, self._lifted, self._lanczos, chosen)
+        return _Stage(ritz, ritz.evolution.state(self._samples.times))
+
+    def _compare(self, goal: Goal) -> float:
+        """Measure the last stage against a new one. Return the median frequency of its error."""
+        small, large, samples = self._latest, self._stage(), self._samples
+        evolution, system = large.ritz.evolution, self._system
+        in_basis = small.state @ small.ritz.evolution.rotation.T
+        errors = evolution.modal_squares(large.state - large.ritz.from_basis(in_basis))
+        squares = evolution.modal_squares(large.state)
+        size = samples.norms(squares.sum(axis=2))
+        norm = samples.norms(evolution.squares(samples.times, large.state))
+        overflows = not np.isfinite(errors.sum() + norm.sum())
+        if overflows or (size[Norm.ENERGY] < UNDERFLOW and large.state.any()):
+            raise ValueError("the energy overflows or underflows; rescale the problem")
+
+        self._kept, self._latest = small, large
+        by_frequency = np.cumsum(np.append(0.0, samples.weights @ errors[goal.norm]))
+        median = np.append(0.0, evolution.omega)[
+            np.searchsorted(by_frequency, by_frequency[-1] / 2)
+        ]
+        if self._lanczos.exhausted:
+            self._kept, errors = large, np.zeros(errors.shape)
+        phase = min(np.sqrt(self._solver.shift) * system.T, shift.HIGHEST)
+        estimate = Estimate(
+            size=self._kept.ritz.evolution.omega.size,
+            error=samples.norms(errors.sum(axis=2)),
+            final=np.sqrt(system.T * errors[:, -1].sum(axis=1)),
+            round_off=self._round_off(large, goal.tol * norm),
+            floor=RESOLUTION * (shift.LOWEST + phase) * size + [system.noise, 0.0],
+            norm=norm,
+            deformation=float(samples.norms(squares[Norm.DISPLACEMENT] @ ~large.ritz.rigid)),
+        )
+        # The ranks' sums may differ in the last bit, and their decisions must not.
+        estimate, median = evolution.comm.bcast((estimate, float(median)))
+        self._estimates.append(estimate)
+        return median
+
+    def _round_off(self, stage: _Stage, allowed: Array) -> Array:
+        """Return the effect of the doubt in the frequencies: a cheap bound, if that is small."""
+        evolution, samples, T = stage.ritz.evolution, self._samples, self._system.T
+        phases = stage.ritz.doubt * T / (2 * np.maximum(evolution.omega, 1 / T))
+        bound = samples.norms(evolution.modal_squares(stage.state) @ phases**2)
+        if evolution.comm.bcast((bound <= NEGLIGIBLE**2 * allowed).all()):
+            return bound
+        change = stage.ritz.detuned().state(samples.times) - stage.state
+        return samples.norms(evolution.modal_squares(change).sum(axis=2))
+
+    def _relative_error(self, goal: Goal) -> float:
+        if not self._estimates or not self._estimates[-1].norm[goal.norm]:
+            return np.inf
+        return self._estimates[-1].error[goal.norm] / self._estimates[-1].norm[goal.norm]
+
+    def _needs_corrected_solves(self, goal: Goal) -> bool:
+        """Tell whether the rounding of K shifts the slowest mode's phase by enough to matter."""
+        omega, T = self._latest.ritz.evolution.omega, self._system.T
+        phase = self._solver.rounding * T / (2 * max(omega.min(initial=np.inf), 1 / T))
+        return not self._solver.corrected and phase > NEGLIGIBLE * goal.tol
+
+    def _better_frequency(self, of_error: float, goal: Goal) -> float | None:
+        excess, lanczos = self._relative_error(goal) / goal.tol, self._lanczos
+        better = shift.next_frequency(
+            self._frequencies, of_error, excess, lanczos.basis.size, lanczos.width, self._system
+        )
+        return better if better and self._solver.would_change(better**2) else None

@@ -1,0 +1,84 @@
+"""Take the initial displacement and the drivers out of u, which leaves a motion from rest.
+
+Write u = Σ liftₖ × sₖ(t) + w, where w starts from zero and lives on the free entries. The first
+lift is u0, with s = 1, and loads w by −K u0. A driver's lift H solves (K + σM)H = 0 on the free
+entries, so it loads w by MH (σs − s''); the weak derivative of s' stands for s''. The initial
+velocity is an impulse.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from tmu_fem.checks import Array
+from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.evolution.system import System, Term
+from tmu_fem.volterra.forcing import Forcing
+from tmu_fem.volterra.panels import Panels
+
+STIFFNESS, MASS = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class Lifts:
+    """The part Σ vectors[k] × signals[k](t) of u."""
+
+    vectors: Array  # (lifts, all entries)
+    signals: list[Panels]
+    gram: Array  # (2, lifts, lifts): the vectors' products by STIFFNESS and by MASS
+
+    def at(self, times: Array) -> Array:
+        """Return the signals and their derivatives, with shape (2, times, lifts)."""
+        rows = [[s(times), s.derivative()(times)] for s in self.signals]
+        return np.transpose(rows, (1, 2, 0))
+
+
+class Lifted:
+    """A system's `lifts` for the solver's present shift, and all the loads on w as `terms`."""
+
+    def __init__(self, system: System, solver: ShiftedSolver) -> None:
+        matrices, T, shift = system.matrices, system.T, solver.shift
+        free, M = matrices.free, matrices.full_M
+        force = matrices.force if solver.corrected else matrices.full_K.__matmul__
+
+        vectors, signals = [system.u0], [Panels.constant(1.0, 0.0, T)]
+        forces = [system.initial_force]
+        self.terms = [Term(forces[0][free], Forcing(regular=signals[0] * -1.0))]
+        for values, signal in system.drivers:
+            H = values.copy()
+            H[free] = -solver.solve((force(values) + shift * (M @ values))[free])
+            s = signal + Panels.constant(-float(signal(np.array(0.0))), 0.0, T)
+            forcing = Forcing(regular=s * shift, weak=s.derivative() * -1.0)
+            vectors.append(H)
+            forces.append(force(H))
+            signals.append(s)
+            self.terms.append(Term((M @ H)[free], forcing))
+        kick = Term((M @ system.v0)[free], Forcing(impulses=np.array([[0.0, 1.0]])))
+        self.terms += [term for term in (kick, *system.loads) if matrices.largest(abs(term.vector))]
+
+        lifts, momenta = np.array(vectors), np.array([M @ x for x in vectors])
+        gram = np.array([matrices.dot(lifts, np.transpose(x)) for x in (forces, momenta)])
+        gram[STIFFNESS, 0] = gram[STIFFNESS, :, 0]  # K u0 is the more accurate of the two
+        gram[STIFFNESS, 0, 0] = matrices.strain(system.u0) if matrices.largest(abs(lifts[0])) else 0
+        self.lifts = Lifts(lifts, signals, gram)
+        self.offset = momenta[0, free]  # M u0
+        self._shift, self._matrices = shift, matrices
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The terms' vectors in the norm of M⁻¹, roughly. Collective."""
+        roots = np.sqrt(self._matrices.M.diagonal())
+        own = [linalg.norm(term.vector / roots, check_finite=False) for term in self.terms]
+        return np.hypot.reduce(self._matrices.comm.allgather(own))
+
+    def coupling(self, weights: Array, offset: Array) -> Array:
+        """Return the products (2, lifts, modes) of the lifts with modes, by STIFFNESS and MASS.
+
+        `weights` and `offset` are the modes' products with the terms' vectors and with `offset`.
+        """
+        own = weights[: len(self.lifts.signals)]
+        coupling = np.array([-self._shift * own, own])
+        coupling[STIFFNESS, 0], coupling[MASS, 0] = own[0], offset
+        return coupling

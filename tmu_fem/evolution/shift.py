@@ -1,0 +1,63 @@
+"""Where the shift σ is chosen: from the data at first, and then from the error.
+
+A Krylov basis of (K + σM)⁻¹M is smallest with √σ near the highest frequency that it must resolve,
+if the modes lie densely. Where they are few, as in a beam, any low shift does.
+"""
+
+import numpy as np
+
+from tmu_fem.evolution.system import System
+from tmu_fem.volterra.panels import Panels
+
+LOWEST = 10.0  # √σ T: a run cannot tell slower frequencies apart
+HIGHEST = 1e4  # √σ T: a slow mode's phase is off by ε σ T², and no basis of this size would fit
+ABOVE_TYPICAL = 2.5  # from the typical frequency of a signal or an error to its highest
+MOST_MOVES = 5
+JUDGED = 24  # vectors, and 6 for each load, before which the error's frequency means little
+DENSE = 100  # a higher shift pays only once √σ T is below so many times the basis's size
+FAR, NEAR = 30, 1.5  # times the tolerance: an error from which it is worth starting again
+TOO_LOW_IF_FAR, TOO_LOW_IF_NEAR, TOO_HIGH = 2.5, 6, 1 / 12  # the error's frequency over √σ
+
+
+def first_frequency(system: System) -> float:
+    """Return √σ from the signals, and from the Rayleigh quotients of the initial data."""
+    matrices = system.matrices
+    signals = [s for _, f in system.loads for s in (f.regular, f.weak) if s is not None]
+    guesses = [_rate(s) for s in (*signals, *(driver.signal for driver in system.drivers))]
+    for x in (system.u0, system.v0):
+        k, m = (matrices.dot(x, A @ x) for A in (matrices.full_K, matrices.full_M))
+        guesses.append(np.sqrt(max(k, 0.0) / m) if m > 0 else 0.0)
+    frequency = min(ABOVE_TYPICAL * max(guesses), np.sqrt(matrices.top))
+    return float(np.clip(frequency, LOWEST / system.T, HIGHEST / system.T))
+
+
+def next_frequency(
+    tried: list[float], of_error: float, excess: float, size: int, width: int, system: System
+) -> float | None:
+    """Return a √σ that is worth a new start, or None.
+
+    Args:
+        tried: the values so far.
+        of_error: the median frequency of the error.
+        excess: the error over the tolerance.
+        size: the vectors so far, which a new start loses.
+        width: the number of loads.
+    """
+    can_judge = max(JUDGED, 6 * width) <= size <= system.matrices.size / 4
+    if not can_judge or len(tried) > MOST_MOVES:
+        return None
+    wanted, ratio = min(ABOVE_TYPICAL * of_error, HIGHEST / system.T), of_error / tried[-1]
+    too_low = ratio > TOO_LOW_IF_FAR if excess > FAR else ratio > TOO_LOW_IF_NEAR and excess > NEAR
+    can_rise = wanted > TOO_LOW_IF_FAR * tried[-1] and of_error * system.T < DENSE * size
+    can_fall = min(tried) == tried[-1] > 10 * LOWEST / system.T
+    too_high = excess > FAR and ratio < TOO_HIGH
+    if (too_low and can_rise) or (too_high and can_fall):
+        return max(wanted, LOWEST / system.T)
+    return None
+
+
+def _rate(signal: Panels) -> float:
+    """Return the total variation over the integral of |signal|: ω for a sine, 0 for a constant."""
+    values, weights = signal.sampled()
+    integral = weights @ np.abs(values)
+    return float(np.abs(np.diff(values)).sum() / integral) if integral else 0.0

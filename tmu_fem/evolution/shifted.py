@@ -1,0 +1,101 @@
+"""Solves with A = K + σM that stay right for slow modes beside stiff ones.
+
+Rounding the entries of K moves every eigenvalue by about ε × the largest. That can exceed the
+whole eigenvalue of a thin member, and it gives a free body a spring. `Matrices.force` has no such
+error. So where it matters, each solve is corrected by its residual in that product.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from tmu_fem.checks import EPS, Array
+from tmu_fem.evolution.operator import Operator
+from tmu_fem.evolution.system import Matrices
+from tmu_fem.linear_solver import LinearSolver, Options, cholesky
+
+SMALL_FACTOR = 400_000  # unknowns in 2D up to which PETSc's quick solves beat MUMPS's factoring
+MARGIN = 1e3  # of σ over the rounding of K, so that each correction gains three digits
+HARMLESS = 100  # a σ this many times the wanted one is not worth a second factorisation
+MOST_CORRECTIONS = 6
+
+
+class ShiftedSolver:
+    """Products and solves with A on the free entries.
+
+    Attributes:
+        shift: σ.
+        rounding: how far the rounding of K's entries may move an eigenvalue.
+        corrected: whether products and solves are those of `Matrices.force`. It may be set.
+    """
+
+    def __init__(self, matrices: Matrices, options: Options | None) -> None:
+        self._matrices, self._options = matrices, options
+        self.shift, self.corrected = 0.0, False
+        self.rounding = 2 * EPS * matrices.top
+        self.A = Operator(matrices.K.matrix.copy(), matrices.K.cleanup)
+        self._solver: LinearSolver | None = None
+        self._measured = False
+
+    def set_shift(self, wanted: float, rtol: float) -> None:
+        """Prepare to solve to `rtol`, with the `wanted` shift or the least that is safe."""
+        if not self._measured and MARGIN * self.rounding > HARMLESS * wanted:
+            self._prepare(MARGIN * self.rounding, rtol)
+            self.rounding, self._measured = self._rounding_of_moving_parts(), True
+        if self.would_change(wanted):
+            self._prepare(max(wanted, MARGIN * self.rounding), rtol)
+
+    def would_change(self, wanted: float) -> bool:
+        """Tell whether asking for a shift leads to one that is far from the present."""
+        return not 1 / 2 <= self.shift / max(wanted, MARGIN * self.rounding) <= 2
+
+    def __matmul__(self, x: Array) -> Array:
+        if not self.corrected:
+            return self.A @ x
+        matrices = self._matrices
+        return matrices.force(matrices.padded(x))[matrices.free] + self.shift * (matrices.M @ x)
+
+    def solve(self, b: Array) -> Array:
+        """Return A⁻¹ b."""
+        x = self._plain_solve(b)
+        if not self.corrected:
+            return x
+        dot = self._matrices.dot
+        square = dot(x, b)
+        for _ in range(MOST_CORRECTIONS):
+            residual = b - self @ x
+            correction = self._plain_solve(residual)
+            x += correction
+            left = dot(correction, residual) * (self.rounding / self.shift) ** 2
+            if left <= EPS**2 * square:
+                break
+        return x
+
+    def doubt(self, mu: Array) -> Array:
+        """Return how far round-off in K may move the eigenvalues `mu`."""
+        if not self.corrected:
+            return np.full(mu.shape, self.rounding)
+        return np.sqrt(EPS * self.rounding * np.abs(mu))  # strains are rounded, not their squares
+
+    def _plain_solve(self, b: Array) -> Array:
+        if self._solver is None:
+            raise RuntimeError("no shift has been set")
+        return self.A.apply(self._solver.solve, b)
+
+    def _prepare(self, shift: float, rtol: float) -> None:
+        matrices, A = self._matrices, self.A.matrix
+        self.shift = shift
+        A.zeroEntries()
+        for factor, term in ((1.0, matrices.K), (shift, matrices.M)):
+            A.axpy(factor, term.matrix, PETSc.Mat.Structure.UNKNOWN)
+        if self._solver is None:
+            own = matrices.dimension < 3 and matrices.size <= SMALL_FACTOR
+            defaults = cholesky(matrices.comm.size, "nd" if own else None)
+            self._solver = self.A.cleanup.enter_context(LinearSolver(A, defaults, self._options))
+        self._solver.require(rtol)
+
+    def _rounding_of_moving_parts(self) -> float:
+        """Leave out the entries that a penalty holds: they are huge, but no slow mode has them."""
+        K, M = self._matrices.K, self._matrices.M
+        follows = self.shift * self._plain_solve(M @ (1 + M.random()))  # about 1 where not held
+        ratios = np.abs(K.diagonal()) / M.diagonal()
+        return 2 * EPS * self._matrices.largest(ratios * np.minimum(follows**2, 1.0))

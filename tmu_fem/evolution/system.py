@@ -1,0 +1,127 @@
+"""What is to be evolved: the matrices, loads and initial data of M ü + K u = F."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tmu_fem import parallel
+from tmu_fem.checks import EPS, Array
+from tmu_fem.evolution.operator import Operator
+from tmu_fem.linear_solver import LinearSolver, SolverError
+from tmu_fem.volterra.forcing import Forcing
+from tmu_fem.volterra.panels import Panels
+
+NOT_SEMI_DEFINITE = "the stiffness form is not positive semi-definite"
+NOT_DEFINITE = "the mass form is not positive definite"
+
+
+class Term(NamedTuple):
+    """The load `vector` × `forcing`, on the free entries."""
+
+    vector: Array
+    forcing: Forcing
+
+
+class Driver(NamedTuple):
+    """The entries that are not free move by `values` × `signal`(t), from where they start."""
+
+    values: Array
+    signal: Panels
+
+
+class Elastic(Protocol):
+    """K x and xᵀK x from the strains of x, so that a nearly rigid x loses no digits."""
+
+    def force(self, x: Array) -> Array: ...
+
+    def strain(self, x: Array) -> float: ...
+
+
+class Matrices:
+    """`K` and `M` on the `free` entries, and `full_K` and `full_M` on all.
+
+    Args:
+        elastic: K on all entries again, if there is a more accurate route than its matrix.
+        dimension: of the body. It tells how a factorisation will fill in.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        K: Operator,
+        M: Operator,
+        free: Array,
+        elastic: Elastic | None = None,
+        dimension: int = 1,
+    ) -> None:
+        self.comm, self.free, self.dimension = comm, free, dimension
+        self.size = comm.allreduce(int(free.sum()))
+        self.full_K, self.full_M = K, M
+        self.K, self.M = K.restricted(free), M.restricted(free)
+        self._elastic = elastic
+
+    def force(self, x: Array) -> Array:
+        """Return K x on all entries, as accurately as it is known."""
+        return self._elastic.force(x) if self._elastic else self.full_K @ x
+
+    def strain(self, x: Array) -> float:
+        """Return xᵀK x likewise."""
+        return self._elastic.strain(x) if self._elastic else float(self.dot(x, self.full_K @ x))
+
+    @cached_property
+    def top(self) -> float:
+        """The largest eigenvalue of M⁻¹K, within a small factor."""
+        return self.largest(np.abs(self.K.diagonal()) / self.M.diagonal())
+
+    def largest(self, values: Array) -> float:
+        """Return the largest entry on any rank, or zero."""
+        return self.comm.allreduce(float(values.max(initial=0.0)), MPI.MAX)
+
+    def dot(self, x: Array, y: Array) -> Array:
+        """Return x @ y, where the contracted axis is shared among the ranks."""
+        return parallel.total(self.comm, x @ y)
+
+    def padded(self, x: Array) -> Array:
+        """Return a vector of the free entries as one of all, with zeros on the others."""
+        full = np.zeros(self.free.size)
+        full[self.free] = x
+        return full
+
+    def solve_mass(self, b: Array) -> Array:
+        """Return M⁻¹ b."""
+        if self.M.lumped is not None:
+            return b / self.M.lumped
+        try:
+            with LinearSolver(self.M.matrix, {"pc_type": "jacobi", "ksp_rtol": 1e-14}) as solver:
+                return self.M.apply(solver.solve, b)
+        except SolverError as error:
+            raise ValueError(NOT_DEFINITE) from error
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """M ü + K u = Σ loads on the free entries for 0 < t < T. `u0` and `v0` have all entries."""
+
+    matrices: Matrices
+    T: float
+    u0: Array
+    v0: Array
+    loads: Sequence[Term] = ()
+    drivers: Sequence[Driver] = ()
+
+    @cached_property
+    def initial_force(self) -> Array:
+        """K u0."""
+        at_zero = not self.matrices.largest(np.abs(self.u0))
+        return np.zeros(self.u0.size) if at_zero else self.matrices.force(self.u0)
+
+    @cached_property
+    def noise(self) -> float:
+        """The energy norm of the wave that the rounding of u0 starts. No method can do better."""
+        squares = self.matrices.dot(self.u0**2, np.abs(self.matrices.full_K.diagonal()))
+        return 10 * EPS * float(np.sqrt(squares * self.T))

@@ -1,0 +1,63 @@
+"""Turn a problem into the matrices, vectors and signals of a `System`."""
+
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import numpy as np
+
+from tmu_fem import parallel
+from tmu_fem.checks import Array
+from tmu_fem.evolution.system import System, Term
+from tmu_fem.ode.distributed import SharedSampler
+from tmu_fem.progress import Progress
+from tmu_fem.volterra.forcing import Forcing
+from tmu_fem.wave import fields
+from tmu_fem.wave.boundary import Boundary
+from tmu_fem.wave.callable_loads import compress
+from tmu_fem.wave.load_vectors import by_signal
+from tmu_fem.wave.matrices import assemble_matrices
+from tmu_fem.wave.problem import WaveProblem
+
+
+class DataError(NamedTuple):
+    """How far a system's sources are from the problem's."""
+
+    compression: float  # of the callables f(x, t), relative
+    bound: float  # on its effect, in the energy norm
+    ramps: Array  # that replace the small jumps of driven boundaries: relative, by `Norm`
+
+
+class Assembly:
+    """A problem's matrices and data. `cleanup` frees them. All is collective."""
+
+    def __init__(self, problem: WaveProblem, may_factor: bool, cleanup: ExitStack) -> None:
+        self._problem, self._boundary = problem, Boundary(problem)
+        boundary, comm = self._boundary, problem.V.mesh.comm
+        self.matrices = assemble_matrices(problem, ~boundary.constrained, may_factor, cleanup)
+
+        self._u0 = fields.owned(boundary.start(problem.u0).x).copy()
+        self._v0 = fields.owned(fields.interpolate(problem.V, problem.v0, "v0").x).copy()
+        self._v0[boundary.constrained & ~boundary.moving] = 0.0
+
+        self._loads: list[Term] = []
+        sampler = SharedSampler(0.0, problem.T, comm)
+        for vector, signal in by_signal(problem):
+            with parallel.together(comm):
+                forcing = sampler.forcing(signal, "a source's signal")
+            self._loads.append(Term(vector[self.matrices.free], forcing.compact()))
+
+    def system(
+        self, accuracy: float, memory: float, progress: Progress
+    ) -> tuple[System, DataError]:
+        """Return the system, with callables f(x, t) compressed to the relative `accuracy`."""
+        V, T, free = self._problem.V, self._problem.T, self.matrices.free
+        loads, compression, bound = list(self._loads), 0.0, 0.0
+        for f in filter(callable, self._problem.sources):
+            mass = self.matrices.full_M.diagonal()
+            parts = compress(V, f, T, free, mass, accuracy, memory, progress)
+            for vector, signal in zip(parts.vectors, parts.signals, strict=True):
+                loads.append(Term(vector[free], Forcing(regular=signal)))
+            compression = max(compression, parts.error)
+            bound += np.sqrt(T) * parts.bound
+        system = System(self.matrices, T, self._u0, self._v0, loads, self._boundary.driven)
+        return system, DataError(compression, bound, self._boundary.ramps)

@@ -1,0 +1,293 @@
+"""The error budget: how `tol` is shared, when to stop, and what to tell the user.
+
+The error has three parts: the sources, the basis and the time mesh. Each gets a share of `tol`.
+
+Rough data, such as a sudden load, put energy into modes without end. So with no `tol`, and with
+one that is out of reach, a solve whose error falls only slowly *settles*: it aims at the
+displacement instead, and asks less of that once it has done a fair amount of work.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tmu_fem.checks import Array
+from tmu_fem.evolution.interface import Estimate, Evolution, Norm, Scope
+from tmu_fem.ode.nodes import cell_limit
+from tmu_fem.ode.refine import FIRST_CELLS
+from tmu_fem.wave import forecast
+from tmu_fem.wave.assembly import DataError
+from tmu_fem.wave.forecast import Ringing
+from tmu_fem.wave.history import History
+
+DEFAULT_TOL = 1e-5
+SETTLED_TOL = 1e-3  # of the displacement: the least that a solve settles for without a warning
+
+# The squares of the shares add up to 0.6, which leaves room for the estimates' own errors.
+BASIS_SHARE, TIME_SHARE, SOURCE_SHARE = 0.5, 0.5, 0.3
+FINAL_SLACK = 2  # the error at T may be so many times its mean, since it grows with time
+
+SOURCE_ACCURACY = 1 / 300  # of tol, at first: a source may radiate a 100th of what it could
+SOURCE_MARGIN = 0.1  # of what would just do, so that one more compression is the last
+FINEST_SOURCE = 1e-13  # round-off
+
+BELOW_MESH = 0.1  # of a given time mesh's error: what the basis adds with no tol
+FINEST_BASIS = 1e-11  # round-off again
+RESERVE = 1e-3  # of the default tol: how much further such a basis is prepared to go
+
+SLOW_ORDER = 3  # an error that falls more slowly than modes^(−3) is that of rough data
+UNDER_WAY = 0.1  # the relative displacement error from which a rate means something
+JUDGED_MODES, JUDGED_STEPS = 100, 8  # and the modes, in all and for each load
+NEARLY_THERE = 2  # times the present modes: so many are spent to reach the energy after all
+PATIENT_MODES, MOST_PATIENCE = 500, 4  # modes spent on DEFAULT_TOL; times that on SETTLED_TOL
+PATIENT_COEFFICIENTS = 5e5  # the same, in modes × time cells that the ringing needs at least
+SMOOTH_CELLS = 4  # smooth data need at most so many times the cells of SETTLED_TOL
+
+HOPE = 2  # times the order so far: only what fails even then is given up
+HOPELESS_MODES, HOPELESS_SHARE = 400, 1 / 4  # modes, or of the capacity, before giving up
+NO_PROGRESS = 0.5  # the relative error of a basis that has not begun to converge
+LEAST_TIME_MEMORY = 1 / 8  # of max_memory: what the time mesh gets, however large the basis
+AT_REST = 100  # times the rounding of u0: a solution below that has no relative error
+
+
+class TimeGoal(NamedTuple):
+    """Refine until the error in `norm` is `tol` × `scale`."""
+
+    norm: Norm
+    tol: float
+    scale: float
+
+
+class Budget:
+    """The decisions of one solve. It is the `Goal` of the evolution."""
+
+    def __init__(
+        self,
+        norm: Norm,
+        tol: float | None,
+        memory: float,
+        T: float,
+        unknowns: int,
+        degree: int,
+        fixed: bool,
+    ) -> None:
+        """`fixed` says that the user gave the time mesh, whose error is then their own affair."""
+        self.norm, self.memory = norm, memory
+        self._given, self._wanted = tol is not None, DEFAULT_TOL if tol is None else tol
+        self._T, self._unknowns, self._degree, self._fixed = T, unknowns, degree, fixed
+        self.tol = BASIS_SHARE * self._wanted
+        self.finest = self._wanted * (RESERVE if fixed and tol is None else 1)
+        self.source_accuracy = max(SOURCE_ACCURACY * self.finest, FINEST_SOURCE)
+        self._data = DataError(0.0, 0.0, np.zeros(2))
+        self._settled = self._out_of_reach = False
+
+    # The sources
+
+    def allow_for(self, data: DataError) -> None:
+        """Start on a system. Its basis need not be better than its sources."""
+        self._data, self._settled, self._out_of_reach = data, False, False
+        self.tol = BASIS_SHARE * max(self._wanted, self._source_error[self.norm])
+
+    def tighten_sources(self, estimate: Estimate) -> bool:
+        """Ask for more digits of a source that radiates little. Tell whether that was needed."""
+        relative = estimate.error[Norm.ENERGY] / max(estimate.norm[Norm.ENERGY], 1e-300)
+        allowed = SOURCE_SHARE * max(self._wanted, relative) * estimate.norm[Norm.ENERGY]
+        at_its_best = self._is_compression_stuck or self.source_accuracy <= FINEST_SOURCE
+        if self._data.bound <= allowed or at_its_best:
+            return False
+        factor = SOURCE_MARGIN * allowed / self._data.bound
+        self.source_accuracy = max(factor * self.source_accuracy, FINEST_SOURCE)
+        return True
+
+    @property
+    def _source_error(self) -> Array:
+        return np.hypot(self._data.compression, self._data.ramps)
+
+    @property
+    def _is_compression_stuck(self) -> bool:
+        return self._data.compression > 2 * self.source_accuracy
+
+    # The basis
+
+    def is_reached(self, evolution: Evolution, estimates: Sequence[Estimate], scope: Scope) -> bool:
+        """Tell whether the basis is as good as it should be made."""
+        self._settled = False
+        if self._is_met(estimates[-1]):
+            self._out_of_reach = False
+            return True
+        self._out_of_reach = self._out_of_reach or self._is_hopeless(evolution, estimates, scope)
+        is_rough = not self._given and self._is_rough(estimates, scope)
+        self._settled = (is_rough or self._out_of_reach) and self._can_settle(estimates, scope)
+        return self._settled
+
+    def tighten_basis(self, estimate: Estimate, history: History) -> bool:
+        """With no tol, keep the basis's error below a given mesh's. Tell if that needs work."""
+        allowed = BELOW_MESH * history.error[self.norm]
+        if self._given or self._settled or not estimate.error[self.norm] > allowed > 0:
+            return False
+        self.tol = max(allowed / max(history.norm[self.norm], 1e-300), FINEST_BASIS)
+        return True
+
+    def _is_met(self, estimate: Estimate) -> bool:
+        k = self.norm
+        error = max(estimate.error[k], estimate.final[k] / FINAL_SLACK)
+        return error <= max(
+            self.tol * estimate.norm[k], estimate.floor[k], estimate.round_off[k] / 2
+        )
+
+    def _is_slow(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
+        last = estimates[-1]
+        under_way = last.error[Norm.DISPLACEMENT] < UNDER_WAY * _deformation(last)
+        can_judge = under_way and last.size >= max(JUDGED_MODES, JUDGED_STEPS * scope.width)
+        return can_judge and forecast.order(estimates, self.norm) < SLOW_ORDER
+
+    def _is_rough(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
+        if not self._is_slow(estimates, scope):
+            return False
+        last = estimates[-1]
+        needed = forecast.modes_for(estimates, self.norm, self.tol * last.norm[self.norm])
+        return min(needed, scope.unknowns) > NEARLY_THERE * last.size
+
+    def _is_hopeless(
+        self, evolution: Evolution, estimates: Sequence[Estimate], scope: Scope
+    ) -> bool:
+        """Tell whether the tolerance needs more time cells, or more modes, than fit the memory."""
+        last, k = estimates[-1], self.norm
+        allowed = max(self._wanted, self.tol) * last.norm[k]
+        most = self.most_cells(evolution)
+        could_overflow = evolution.omega.max(initial=0.0) * self._T > 2 * self._degree * most
+        if could_overflow and not self._fixed and last.size >= JUDGED_STEPS * scope.width:
+            ringing = Ringing(evolution, self._T, self._degree)
+            if ringing.cells_for(k, allowed, cautious=True) > most:
+                return True
+
+        if scope.unknowns <= scope.capacity:
+            return False
+        if self._is_slow(estimates, scope):
+            patient = last.size >= min(HOPELESS_MODES, HOPELESS_SHARE * scope.capacity)
+            return patient and forecast.modes_for(estimates, k, allowed, HOPE) > scope.capacity
+        if (
+            last.error[k] > NO_PROGRESS * last.norm[k]
+            and last.size >= HOPELESS_SHARE * scope.capacity
+        ):
+            # A wave of dense modes needs a vector for each half period.
+            radians = (
+                2
+                * self._degree
+                * Ringing(evolution, self._T, self._degree).cells_for(k, allowed, True)
+            )
+            return radians / np.pi > scope.capacity
+        return False
+
+    def _can_settle(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
+        """Tell whether the displacement has converged, or is not going to."""
+        last, k = estimates[-1], Norm.DISPLACEMENT
+        patience = min(
+            max(PATIENT_MODES, JUDGED_STEPS * scope.width), HOPELESS_SHARE * scope.capacity
+        )
+        tol = DEFAULT_TOL if last.size < patience else SETTLED_TOL
+        allowed = max(BASIS_SHARE * tol * _deformation(last), last.floor[k], last.round_off[k] / 2)
+        if last.error[k] <= allowed:
+            return True
+        needed = min(forecast.modes_for(estimates, k, allowed), scope.unknowns)
+        return last.size >= patience and max(needed, last.size) > MOST_PATIENCE * patience
+
+    # The time mesh
+
+    def most_cells(self, evolution: Evolution) -> int:
+        """Return the time cells that the memory has room for."""
+        modes = max(evolution.omega.size, 1)
+        left = max(
+            self.memory - 8 * modes * (self._unknowns + modes), LEAST_TIME_MEMORY * self.memory
+        )
+        per_cell = 8 * (self._degree + 4) * (modes + 8) * evolution.comm.size  # with work space
+        return int(np.clip(left // per_cell, FIRST_CELLS, cell_limit(self._degree)))
+
+    def time_goal(self, evolution: Evolution, estimate: Estimate) -> TimeGoal:
+        """Return what the time mesh is to reach."""
+        goal = self._time_goal(self.norm, self._wanted, estimate.norm[self.norm], estimate)
+        most = self.most_cells(evolution)
+        patient = min(PATIENT_COEFFICIENTS / max(estimate.size, 1), most / MOST_PATIENCE)
+        at_worst = evolution.omega.max(initial=0.0) * self._T / (2 * self._degree)
+        if at_worst <= patient and not self._settled:
+            return goal
+
+        ringing, k = Ringing(evolution, self._T, self._degree), Norm.DISPLACEMENT
+        best, least = (
+            self._time_goal(k, tol, _deformation(estimate), estimate)
+            for tol in (DEFAULT_TOL, SETTLED_TOL)
+        )
+        cells = ringing.cells_for(goal.norm, goal.tol / TIME_SHARE * goal.scale)
+        least_cells = ringing.cells_for(k, least.tol * least.scale)
+        self._out_of_reach = self._out_of_reach or cells > most
+        is_rough = not self._given and cells > max(patient, SMOOTH_CELLS * least_cells)
+        self._settled = self._settled or is_rough or cells > most
+        if not self._settled:
+            return goal
+        with_patience = ringing.error_with(k, patient) / best.scale / TIME_SHARE
+        worth_it = least_cells <= MOST_PATIENCE * patient
+        return best._replace(tol=max(best.tol, min(with_patience, least.tol if worth_it else 1)))
+
+    def _time_goal(self, norm: Norm, tol: float, scale: float, estimate: Estimate) -> TimeGoal:
+        """The mesh need not be much better than what the sources and the basis have reached."""
+        scale = max(scale, 1e-300)
+        reached = max(estimate.error[norm], estimate.round_off[norm], estimate.floor[norm] / 10)
+        relative = max(reached / scale, self._source_error[norm])
+        return TimeGoal(norm, TIME_SHARE * max(tol, min(relative, 1.0)), scale)
+
+    # The verdict
+
+    def parts(self, estimate: Estimate, history: History) -> Array:
+        """Return the errors (3, 2) of the time mesh, of the basis and of the sources, by `Norm`."""
+        basis = np.hypot(np.maximum(estimate.error, estimate.floor / 100), estimate.round_off)
+        return np.array([history.error, basis, self._source_error * history.norm])
+
+    def complaint(self, estimate: Estimate, history: History, noise: float) -> str | None:
+        """Return what to tell of a missed tolerance, or None."""
+        parts, k = self.parts(estimate, history), self.norm
+        errors = np.linalg.norm(parts[1:] if self._fixed else parts, axis=0)
+        at_rest = max(errors[Norm.ENERGY], history.norm[Norm.ENERGY]) <= AT_REST * noise
+        if at_rest or errors[k] <= self._wanted * history.norm[k]:
+            return None
+        may_settle = not self._given and (self._settled or self._data.ramps[k] > DEFAULT_TOL / 2)
+        if (
+            may_settle
+            and errors[Norm.DISPLACEMENT] <= SETTLED_TOL * history.norm[Norm.DISPLACEMENT]
+        ):
+            return None
+
+        cause, remedy = self._obstacle(estimate, history)
+        relative = np.linalg.norm(parts, axis=0) / np.maximum(history.norm, 1e-300)
+        other = f" ({relative[Norm.DISPLACEMENT]:.1e} in the displacement)" * (k == Norm.ENERGY)
+        return (
+            f"the tolerance {self._wanted:.1e} was not met, because of {cause}: reached a relative "
+            f"error of about {relative[k]:.1e}{other} with {estimate.size:,} modes and "
+            f"{history.nodes.size - 1:,} time cells; {remedy}"
+        )
+
+    def _obstacle(self, estimate: Estimate, history: History) -> tuple[str, str]:
+        """Return the cause of a miss, and its remedy."""
+        k, data = self.norm, self._data
+        allowed = SOURCE_SHARE * self._wanted
+        round_off = max(estimate.round_off[k], estimate.floor[k]) / max(history.norm[k], 1e-300)
+        time, basis, _ = self.parts(estimate, history)[:, k] / max(history.norm[k], 1e-300)
+        largest = max(basis, 0.0 if self._fixed else time)
+        if data.ramps[k] > max(allowed, largest / 2):
+            return "a jump in a DrivenBoundary's signal", "taper the signal, or raise tol"
+        if self._is_compression_stuck and data.compression > max(allowed, largest / 2):
+            return "a source f(x, t) that is too rough to compress", "smooth it, or raise tol"
+        if round_off > largest / 10:
+            return "double precision", "raise tol, or shorten T"
+        other_norm = 'norm="displacement", ' * (k == Norm.ENERGY)
+        limit = f"the limit max_memory = {self.memory:.3g} bytes"
+        if self._settled and not self._out_of_reach:
+            return "rough data", f"smooth or damp them, or give {other_norm}a tol to go on"
+        if self._settled:
+            limit += ", which it would pass at the rate so far"
+        return limit, f"try {other_norm}a larger tol, smoother data or more memory"
+
+
+def _deformation(estimate: Estimate) -> float:
+    """Return the scale of a displacement error. A drift or an offset would hide any wave."""
+    return min(estimate.deformation, estimate.norm[Norm.DISPLACEMENT])

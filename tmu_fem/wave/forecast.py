@@ -1,0 +1,62 @@
+"""What a smaller error would cost: modes by the rate so far, and time cells by the spectrum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tmu_fem import parallel
+from tmu_fem.evolution.interface import Estimate, Evolution, Norm
+from tmu_fem.evolution.samples import Samples
+
+LEAST_ORDER = 0.1  # that a forecast assumes: an error that has not fallen yet still will
+AUDIBLE = 0.01  # of the loudest sample: a ringing that is quieter has not begun, or has ended
+
+
+def order(estimates: Sequence[Estimate], norm: Norm) -> float:
+    """Return the p of error ~ modes^(−p), since the basis was half its size."""
+    last = estimates[-1]
+    half = next((e for e in reversed(estimates) if 0 < 2 * e.size <= last.size), None)
+    if half is None or not last.error[norm] * half.error[norm]:
+        return np.inf
+    return float(np.log(half.error[norm] / last.error[norm]) / np.log(last.size / half.size))
+
+
+def modes_for(estimates: Sequence[Estimate], norm: Norm, error: float, hope: float = 1) -> float:
+    """Return the modes that reach an absolute `error`, if the order is `hope` times as high."""
+    last, p = estimates[-1], hope * max(order(estimates, norm), LEAST_ORDER)
+    return float(last.size * np.exp(min(np.log(last.error[norm] / error) / p, 100)))
+
+
+class Ringing:
+    """An evolution's free oscillations, and the least time mesh that follows them. Collective.
+
+    Polynomials of degree p follow at most 2p radians a cell. A faster mode is projected to nearly
+    zero, so all its ringing is error, however the cells are placed.
+    """
+
+    def __init__(self, evolution: Evolution, T: float, degree: int) -> None:
+        samples, comm = Samples.of(evolution.motion.forcings, T), evolution.comm
+        parts = [batch.ringing(samples.times) for batch in evolution.batches()]
+        squares = parallel.gather(comm, np.hstack([np.empty((samples.times.size, 0)), *parts]), 1)
+        omega = evolution.omega
+        lasts = samples.weights @ (squares > AUDIBLE * squares.max(axis=0))
+        cells = omega * lasts / (2 * degree)
+
+        # With fewer than cells[k] cells, the error is at least errors[:, k].
+        rank = np.argsort(cells)
+        energies = samples.weights @ squares
+        each = np.array([energies, energies / (2 * omega**2)])[:, rank]
+        self._cells, self._errors = cells[rank], np.sqrt(np.cumsum(each[:, ::-1], axis=1)[:, ::-1])
+
+    def cells_for(self, norm: Norm, error: float, cautious: bool = False) -> float:
+        """Return the cells that an absolute `error` needs.
+
+        In a basis that is still growing, a mode stands for all down to the one below it. The
+        `cautious` answer takes that one's frequency.
+        """
+        needed = int((self._errors[norm] > error).sum()) - cautious
+        return float(self._cells[needed - 1]) if needed > 0 else 0.0
+
+    def error_with(self, norm: Norm, cells: float) -> float:
+        """Return the least absolute error that so many cells leave."""
+        return float(self._errors[norm][self._cells > cells].max(initial=0.0))
