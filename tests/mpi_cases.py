@@ -159,7 +159,8 @@ def dirichlet_dofs():
 
 def long_scripts():
     test_long_scripts.test_kept_results_take_no_more_communicators()
-    test_long_scripts.test_dropped_meshes_leave_no_communicators(1.0)
+    for c in (1.0, lambda x: 1 + x[0]):  # the second runs solve_wave
+        test_long_scripts.test_dropped_meshes_leave_no_communicators(c)
     test_long_scripts.test_an_older_oscillation_builds_the_same_function()
     for own_mesh in (False, True):
         test_long_scripts.test_an_older_spacetime_solution_builds_the_same_functions(own_mesh)

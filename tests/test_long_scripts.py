@@ -20,6 +20,7 @@ from tmu_fem import (
     on_demand,
     solve_ode,
     solve_spacetime,
+    solve_wave,
     transform,
 )
 
@@ -62,7 +63,7 @@ def integral(u):
 
 
 def test_kept_results_take_no_more_communicators():
-    square = box(2, 3)
+    square, same_string = box(2, 3), string()
 
     def results():
         sol = oscillation()
@@ -72,6 +73,7 @@ def test_kept_results_take_no_more_communicators():
             sol,
             transform(sol, 2),
             Characteristics(string()),
+            solve_wave(same_string),
         ]
 
     kept, spare = [], []

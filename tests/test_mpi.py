@@ -7,7 +7,10 @@ import pytest
 CASES = Path(__file__).with_name("mpi_cases.py")
 
 
-@pytest.mark.parametrize(("case", "rtol"), [("ode", 1e-10), ("wave", 1e-8), ("spacetime", 1e-7)])
+@pytest.mark.parametrize(
+    ("case", "rtol"),
+    [("ode", 1e-10), ("wave", 1e-8), ("spacetime", 1e-7), ("dirichlet_dofs", 1e-7)],
+)
 def test_one_two_and_three_ranks_agree(python, tmp_path, case, rtol):
     results = []
     for ranks in (1, 2, 3):
