@@ -24,7 +24,8 @@ class System:
     def __init__(self, problem: WaveProblem) -> None:
         u, v = ufl.TrialFunction(problem.V), ufl.TestFunction(problem.V)
         (source,) = problem.sources
-        b = fem.assemble_vector(fem.form(source.shape * v * ufl.dx)).array
+        load = source.shape if isinstance(source.shape, ufl.Form) else source.shape * v * ufl.dx
+        b = fem.assemble_vector(fem.form(load)).array
         self.free = np.setdiff1d(np.arange(b.size), problem.bcs[0].dof_indices()[0])
         self.b, self.signal, self.T = b[self.free], source.signal, problem.T
         self.K = self._matrix(problem.stiffness or ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx)
@@ -49,14 +50,14 @@ def _petsc(A: sparse.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(A.shape, csr=(*indices, A.data), comm=PETSc.COMM_SELF)
 
 
-def newmark(system: System, steps: int) -> Array:
+def newmark(system: System, steps: int, ordering: str | None = "nd") -> Array:
     """β = 1/4, as (M + τ²K/4) δ²u = τ² (mean f − K u): one solve and one product a step."""
     tau, frames = system.T / steps, []
     s = np.convolve(system.signal(tau * np.arange(-1, steps + 2)), [0.25, 0.5, 0.25], "valid")
     K, A = _petsc(-system.K), _petsc(system.M / tau**2 + system.K / 4)
     u, step, change, r, b = (K.createVecRight() for _ in range(5))
     b.array[:] = system.b
-    with LinearSolver(A, cholesky(1, "nd")) as solver:
+    with LinearSolver(A, cholesky(1, ordering)) as solver:
         for n in range(steps + 1):
             K.mult(u, r)
             r.axpy(s[n], b)

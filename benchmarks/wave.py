@@ -15,11 +15,11 @@ from tmu_fem.checks import Array
 
 TARGET = 1e-4
 PARTS = {
-    "assembly and checks": ("matrices.py", "__init__"),
-    "factor": ("matrices.py", "set_shift"),
-    "solves": ("matrices.py", "solve"),
-    "error estimates": ("reduction.py", "_compare"),
-    "time mesh": ("solve.py", "adapt"),
+    "assembly and checks": ("assembly.py", "__init__"),
+    "factor": ("shifted.py", "set_shift"),
+    "solves": ("shifted.py", "solve"),
+    "error estimates": ("krylov.py", "_compare"),
+    "time mesh": ("history.py", "adapted"),
 }
 
 Stepper = Callable[[System, int], Array]

@@ -209,3 +209,22 @@ def draw(seed, most_cells=30):
         else PointSource(x, direction[0] * Piecewise(signal, []))
     )
     return done("impulse" if load == "blow" else "step", b, {"sources": source}, delay=delay)
+
+
+def steel_strip(thickness, cells):
+    """Return a cantilever of 1 m that is let go from 1 mm, and its tip by Euler and Bernoulli."""
+    V = _space("beam", cells, 1.0, thickness)
+    (w, a), (v, b) = ufl.TrialFunction(V), ufl.TestFunction(V)
+    area, inertia = (fem.Constant(V.mesh, value) for value in (thickness, thickness**3 / 12))
+    stiffness = 210e9 * (inertia * a.dx(0) * b.dx(0) + area / 3.12 * (w.dx(0) - a) * (v.dx(0) - b))
+    roots = np.append([1.8751040687, 4.694091133, 7.8547574382], np.arange(3.5, 200) * np.pi)
+    omega = roots**2 * thickness * np.sqrt(210e9 / 7850 / 12)
+    problem = WaveProblem(
+        V,
+        T=4 * np.pi / omega[0],
+        stiffness=stiffness * ufl.dx,
+        mass=7850 * (area * w * v + inertia * a * b) * ufl.dx,
+        bcs=[wall(V, 0.0, lambda x: x[0] == 0)],
+        u0=lambda x: 5e-4 * np.array([3 * x[0] ** 2 - x[0] ** 3, 6 * x[0] - 3 * x[0] ** 2]),
+    )
+    return problem, lambda t: 12e-3 * np.cos(np.outer(t, omega)) @ roots**-4

@@ -26,8 +26,10 @@ GROWTH_IF_FAR, GROWTH_IF_NEAR = 0.25, 0.1  # of the basis, so that little of it 
 NEAR = 0.1  # the relative error from which the end may come suddenly
 DRIFT = 1e-4  # of the tolerance: how far the basis may be from orthonormal
 LEAST_DRIFT, MOST_DRIFT = 1e-13, 1e-8  # from round-off to √ε, up to which Lanczos is exact
-NEGLIGIBLE = 0.03  # of the tolerance: round-off that is worth no work
+NEGLIGIBLE = 0.03  # of the tolerance: round-off that is not worth correcting the solves
+LIMITING = 0.3  # and round-off that is worth a new start
 RESOLUTION = 1e-14  # of a state, for each radian of √σ T: differences below that are noise
+MOST_MOVES = 5  # of the shift, so that it cannot go back and forth
 UNDERFLOW = 1e-140  # of a norm: its square has lost its digits
 
 
@@ -67,7 +69,7 @@ class Krylov:
         self._lifted = lifted = Lifted(system, self._solver)
         self._lanczos = Lanczos(system.matrices, self._solver, lifted.terms, lifted.offset, drift)
         self._samples = Samples.of([term.forcing for term in lifted.terms], system.T)
-        self._kept = self._latest = self._stage()
+        self._kept = self._latest = self._stage(goal)
         self._estimates = []
 
         # 8 bytes × (the vectors, with their work space, and four square matrices) fit the memory.
@@ -96,14 +98,14 @@ class Krylov:
             self._progress(f"{lanczos.basis.size} modes, error {known}, wanted {goal.tol:.1e}")
         return True
 
-    def _stage(self) -> _Stage:
-        chosen = self._frequencies[-1] ** 2
-        ritz = Ritz(self._system, self._solver, self._lifted, self._lanczos, chosen)
+    def _stage(self, goal: Goal) -> _Stage:
+        negligible = NEGLIGIBLE * goal.tol
+        ritz = Ritz(self._system, self._solver, self._lifted, self._lanczos, negligible)
         return _Stage(ritz, ritz.evolution.state(self._samples.times))
 
     def _compare(self, goal: Goal) -> float:
         """Measure the last stage against a new one. Return the median frequency of its error."""
-        small, large, samples = self._latest, self._stage(), self._samples
+        small, large, samples = self._latest, self._stage(goal), self._samples
         evolution, system = large.ritz.evolution, self._system
         in_basis = small.state @ small.ritz.evolution.rotation.T
         errors = evolution.modal_squares(large.state - large.ritz.from_basis(in_basis))
@@ -138,9 +140,8 @@ class Krylov:
 
     def _round_off(self, stage: _Stage, allowed: Array) -> Array:
         """Return the effect of the doubt in the frequencies: a cheap bound, if that is small."""
-        evolution, samples, T = stage.ritz.evolution, self._samples, self._system.T
-        phases = stage.ritz.doubt * T / (2 * np.maximum(evolution.omega, 1 / T))
-        bound = samples.norms(evolution.modal_squares(stage.state) @ phases**2)
+        evolution, samples = stage.ritz.evolution, self._samples
+        bound = samples.norms(evolution.modal_squares(stage.state) @ stage.ritz.phases() ** 2)
         if evolution.comm.bcast((bound <= NEGLIGIBLE**2 * allowed).all()):
             return bound
         change = stage.ritz.detuned().state(samples.times) - stage.state
@@ -158,8 +159,16 @@ class Krylov:
         return not self._solver.corrected and phase > NEGLIGIBLE * goal.tol
 
     def _better_frequency(self, of_error: float, goal: Goal) -> float | None:
-        excess, lanczos = self._relative_error(goal) / goal.tol, self._lanczos
-        better = shift.next_frequency(
-            self._frequencies, of_error, excess, lanczos.basis.size, lanczos.width, self._system
-        )
+        """Return a √σ that is worth a new start, or None."""
+        last, k, lanczos = self._estimates[-1], goal.norm, self._lanczos
+        if len(self._frequencies) > MOST_MOVES:
+            return None
+        if last.round_off[k] > max(last.error[k] / 2, LIMITING * goal.tol * last.norm[k]) > 0:
+            round_off = last.round_off[k] / last.norm[k]
+            better = shift.balanced_frequency(self._frequencies[-1], round_off, self._system)
+        else:
+            excess = self._relative_error(goal) / goal.tol
+            better = shift.next_frequency(
+                self._frequencies, of_error, excess, lanczos.basis.size, lanczos.width, self._system
+            )
         return better if better and self._solver.would_change(better**2) else None

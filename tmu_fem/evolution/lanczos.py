@@ -7,6 +7,7 @@ them, and restored only when it has drifted (partial reorthogonalisation).
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -25,6 +26,14 @@ LEAST = 1e-14  # the same, in double precision
 CLEANINGS = 3  # two are enough, unless the candidate is in the span
 
 
+class _Candidate(NamedTuple):
+    """The vector A⁻¹r."""
+
+    r: Array
+    parent: int  # the index of the vector that it comes from
+    known: Array | None = None  # itself: solving for a rough vector would blur its slow part
+
+
 class Lanczos:
     """A basis that stays orthonormal to about `drift`, and its products with a `watched` vector."""
 
@@ -40,9 +49,8 @@ class Lanczos:
         self._vectors, self._watched = np.array([term.vector for term in terms]), watched
         length = watched.size
         self.basis = Basis(length)
-        # Candidates are kept as A × vector, with the index of the vector that they come from.
         seeds = [self._seed(term) for term in terms if matrices.largest(np.abs(term.vector))]
-        self._queue = deque((seed, 0) for seed in seeds)
+        self._queue = deque(seeds)
         self.width = len(seeds)
         self._recent, self._duals = np.zeros((2, 2 * self.width, length))
         self._sketches = np.zeros((SKETCHES, length))
@@ -65,8 +73,8 @@ class Lanczos:
     def step(self) -> None:
         """Orthogonalise the next candidate, and add it unless nothing is left of it."""
         matrices, k = self._matrices, self.basis.size
-        r, parent = self._queue.popleft()
-        if (pair := self._orthonormalised(r)) is None:
+        r, parent, known = self._queue.popleft()
+        if (pair := self._orthonormalised(r, known)) is None:
             return
         q, slot = pair[0], k % len(self._recent)
         self.basis.append(q)
@@ -76,7 +84,7 @@ class Lanczos:
         image = matrices.M @ q
         products = matrices.dot(self._recent[: k + 1], image)
         self._band.append(products[np.arange(parent, k + 1) % len(self._recent)])
-        self._queue.append((image, k))
+        self._queue.append(_Candidate(image, k))
         self._products.append(float(self._watched @ q))
         if k < 2 * self.width:
             self._loads.append(matrices.dot(self._vectors, q))
@@ -101,14 +109,15 @@ class Lanczos:
         rows = np.reshape(self._loads[: len(vectors)], (-1, len(self._vectors)))
         return rows.T @ vectors[: len(rows)]
 
-    def _seed(self, term: Term) -> Array:
+    def _seed(self, term: Term) -> _Candidate:
         """Start from the static response A⁻¹b; for a load that kicks, from the velocity M⁻¹b."""
         b = term.vector / self._matrices.largest(np.abs(term.vector))
         if term.forcing.weak is None and not term.forcing.impulses.size:
-            return b
-        return self._solver @ self._matrices.solve_mass(b)
+            return _Candidate(b, 0)
+        velocity = self._matrices.solve_mass(b)
+        return _Candidate(self._solver @ velocity, 0, velocity)
 
-    def _orthonormalised(self, r: Array) -> tuple[Array, Array] | None:
+    def _orthonormalised(self, r: Array, known: Array | None) -> tuple[Array, Array] | None:
         """Return the new vector x = A⁻¹r and its r, both scaled, or None if it is in the span."""
         matrices, k = self._matrices, self.basis.size
         removed = 0.0
@@ -116,7 +125,9 @@ class Lanczos:
             along = matrices.dot(self._recent[:k], r)
             r -= along @ self._duals[:k]
             removed += along @ along
-        x = self._solver.solve(r)
+            if known is not None:
+                known -= along @ self._recent[:k]
+        x = self._solver.solve(r) if known is None else known
         square = float(matrices.dot(x, r))
         if square < -NEGATIVE * removed:
             raise ValueError(NOT_SEMI_DEFINITE)

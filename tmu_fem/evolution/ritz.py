@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from tmu_fem.checks import EPS, Array
 from tmu_fem.evolution.interface import Evolution
@@ -16,7 +17,7 @@ ULPS = 4  # of the largest eigenvalue of QᵀMQ: how well any is known
 RIGID = 8  # a μ within so many times its doubt cannot be told from zero
 AT_REST = 1e-12  # ωT of a rigid mode: nothing, but z = ẏ + iωy still holds its displacement
 BALANCED = 1e-11  # of a load's size: a resultant below this is the rounding of none
-NEGATIVE = 1e-7  # of σ: a μ that far below zero, and beyond its doubt, is no rounding
+NEGATIVE, NEGATIVE_OF_TOP = 1e-7, 1e-12  # of σ and the largest μ: a μ that low is no rounding
 
 
 class Ritz:
@@ -28,44 +29,87 @@ class Ritz:
     """
 
     def __init__(
-        self, system: System, solver: ShiftedSolver, lifted: Lifted, lanczos: Lanczos, chosen: float
+        self,
+        system: System,
+        solver: ShiftedSolver,
+        lifted: Lifted,
+        lanczos: Lanczos,
+        negligible: float,
     ) -> None:
-        """`chosen` is the shift that was asked for. The solver's may be higher."""
-        matrices, comm, shift = system.matrices, system.matrices.comm, solver.shift
+        """`negligible` is an error of phase that is worth no work."""
+        self._matrices, self._T, shift = system.matrices, system.T, solver.shift
+        matrices, comm = self._matrices, self._matrices.comm
         # One rank's eigenvectors serve all: another's could differ in sign.
         theta, vectors = comm.bcast(None if comm.rank else lanczos.eigenpairs())
-        if theta.min(initial=0.0) < -1e-6 / shift:
+        if theta.min(initial=0.0) < -NEGATIVE / shift:
             raise ValueError(NOT_DEFINITE)
         largest = theta.max(initial=0.0)
-        self._theta = theta = np.maximum(theta, EPS * largest)
-        mu = 1 / theta - shift
-        if mu.min(initial=0.0) < -NEGATIVE * shift - 1e4 * EPS * matrices.top:
+        theta = np.maximum(theta, EPS * largest)
+        self._mu = mu = 1 / theta - shift
+        if mu.min(initial=0.0) < -NEGATIVE * shift - NEGATIVE_OF_TOP * matrices.top:
             raise ValueError(NOT_SEMI_DEFINITE)
+        self._rotation, self._dual = vectors / np.sqrt(theta), vectors * np.sqrt(theta)
+        weights = lanczos.loads(self._rotation)
 
-        self.doubt = solver.doubt(mu) + ULPS * EPS * largest / theta**2
-        self.rigid = mu <= RIGID * self.doubt
-        # A spring too soft to show beside the rounding of the strains is no spring.
-        hidden = solver.doubt(np.zeros(1))[0] + ULPS * EPS * chosen
-        self.doubt[self.rigid] = RIGID * hidden
-        omega = np.sqrt(np.where(self.rigid, (AT_REST / system.T) ** 2, mu))
+        cancellation = ULPS * EPS * largest / theta**2
+        self.doubt = solver.doubt(mu + shift) + cancellation
+        of_matrix = solver.doubt(np.zeros(1))[0]
+        least = RIGID * (of_matrix + ULPS * EPS * shift)
+        if solver.corrected:
+            matters = (self.phases() > negligible) | (mu < RIGID * self.doubt)
+            slow = np.flatnonzero(matters & (mu < shift))
+            weights[:, slow] = self._polish(slow, least, lanczos, lifted)
+            self.doubt[slow] = solver.doubt(mu[slow]) + cancellation[slow]
 
-        rotation = vectors / np.sqrt(theta)
-        weights = lanczos.loads(rotation)
+        self.rigid = mu <= least
+        # A spring that does not show even beside the least shift is taken for none, with no doubt.
+        self.doubt[self.rigid] = RIGID * (of_matrix + ULPS * EPS * solver.wanted)
         if self.rigid.any():
+            mu[self.rigid] = (AT_REST / system.T) ** 2
             weights[self.rigid & (np.abs(weights) < BALANCED * lifted.sizes[:, None])] = 0.0
             weights[0, self.rigid] = 0.0  # K u0 has no resultant
+
         forcings = [term.forcing for term in lifted.terms]
-        self._duhamel = Duhamel(omega, forcings, weights, 0.0, np.zeros(omega.size, complex))
-        coupling = lifted.coupling(weights, lanczos.watched @ rotation)
+        self._duhamel = Duhamel(np.sqrt(mu), forcings, weights, 0.0, np.zeros(mu.size, complex))
+        coupling = lifted.coupling(weights, lanczos.watched @ self._rotation)
         self.evolution = Evolution(
-            comm, matrices.free, lanczos.basis, rotation, self._duhamel, lifted.lifts, coupling
+            comm,
+            matrices.free,
+            lanczos.basis,
+            self._rotation,
+            self._duhamel,
+            lifted.lifts,
+            coupling,
         )
+
+    def phases(self) -> Array:
+        """Return how far the doubt may move each mode's phase by the time T."""
+        return self.doubt * self._T / (2 * np.sqrt(np.maximum(self._mu, self._T**-2)))
 
     def from_basis(self, coordinates: Array) -> Array:
         """Turn coordinates of the basis's first vectors, along the last axis, into modal ones."""
-        return coordinates @ self.evolution.rotation[: coordinates.shape[-1]] * self._theta
+        return coordinates @ self._dual[: coordinates.shape[-1]]
 
     def detuned(self) -> Evolution:
         """Return the evolution with every frequency off by its doubt."""
-        omega = np.sqrt(self._duhamel.omega**2 + self.doubt)
+        omega = np.sqrt(self._mu + self.doubt)
         return replace(self.evolution, motion=replace(self._duhamel, omega=omega))
+
+    def _polish(self, slow: Array, least: float, lanczos: Lanczos, lifted: Lifted) -> Array:
+        """Find slow modes again from their own strains, which squares their error.
+
+        A μ below `least` is zero. Returns the modes' products with the load vectors.
+        """
+        matrices, comm = self._matrices, self._matrices.comm
+        if not slow.size:
+            return np.empty((len(lifted.terms), 0))
+        modes = lanczos.basis.combine(self._rotation[:, slow].T)
+        forces = [matrices.force(matrices.padded(mode))[matrices.free] for mode in modes]
+        momenta = [matrices.M @ mode for mode in modes]
+        K, M = (matrices.dot(modes, np.transpose(images)) for images in (forces, momenta))
+        strained = K.diagonal() > least
+        K *= np.outer(strained, strained)  # lest its rounding mix a rigid mode into the others
+        self._mu[slow], turn = comm.bcast(linalg.eigh((K + K.T) / 2, (M + M.T) / 2))
+        self._rotation[:, slow] = self._rotation[:, slow] @ turn
+        self._dual[:, slow] = self._dual[:, slow] @ linalg.inv(turn).T
+        return matrices.dot(np.array([term.vector for term in lifted.terms]), modes.T) @ turn

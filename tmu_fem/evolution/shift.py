@@ -12,8 +12,9 @@ from tmu_fem.volterra.panels import Panels
 LOWEST = 10.0  # √σ T: a run cannot tell slower frequencies apart
 HIGHEST = 1e4  # √σ T: a slow mode's phase is off by ε σ T², and no basis of this size would fit
 ABOVE_TYPICAL = 2.5  # from the typical frequency of a signal or an error to its highest
-MOST_MOVES = 5
-JUDGED = 24  # vectors, and 6 for each load, before which the error's frequency means little
+SLOW_PHASE = 1e-15  # of σT²: the round-off in the phase of a slow mode
+JUDGED, JUDGED_STEPS = 24, 6  # vectors, in all and a load, before the error has a frequency
+JUDGED_SHARE = 1 / 4  # of the unknowns: a larger basis is soon complete
 DENSE = 100  # a higher shift pays only once √σ T is below so many times the basis's size
 FAR, NEAR = 30, 1.5  # times the tolerance: an error from which it is worth starting again
 TOO_LOW_IF_FAR, TOO_LOW_IF_NEAR, TOO_HIGH = 2.5, 6, 1 / 12  # the error's frequency over √σ
@@ -43,8 +44,7 @@ def next_frequency(
         size: the vectors so far, which a new start loses.
         width: the number of loads.
     """
-    can_judge = max(JUDGED, 6 * width) <= size <= system.matrices.size / 4
-    if not can_judge or len(tried) > MOST_MOVES:
+    if not max(JUDGED, JUDGED_STEPS * width) <= size <= JUDGED_SHARE * system.matrices.size:
         return None
     wanted, ratio = min(ABOVE_TYPICAL * of_error, HIGHEST / system.T), of_error / tried[-1]
     too_low = ratio > TOO_LOW_IF_FAR if excess > FAR else ratio > TOO_LOW_IF_NEAR and excess > NEAR
@@ -54,6 +54,16 @@ def next_frequency(
     if (too_low and can_rise) or (too_high and can_fall):
         return max(wanted, LOWEST / system.T)
     return None
+
+
+def balanced_frequency(present: float, round_off: float, system: System) -> float | None:
+    """Return a higher √σ that lessens the relative `round_off` of fast modes, or None.
+
+    Their phases are off in proportion to 1/σ, and those of slow modes to σ. So meet in the middle.
+    """
+    of_slow_modes = SLOW_PHASE * (present * system.T) ** 2
+    wanted = min(present * (round_off / of_slow_modes) ** 0.25, HIGHEST / system.T)
+    return wanted if wanted > TOO_LOW_IF_FAR * present else None
 
 
 def _rate(signal: Panels) -> float:

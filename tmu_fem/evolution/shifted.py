@@ -24,13 +24,14 @@ class ShiftedSolver:
 
     Attributes:
         shift: σ.
+        wanted: the σ that was asked for, which may be too small to be safe.
         rounding: how far the rounding of K's entries may move an eigenvalue.
         corrected: whether products and solves are those of `Matrices.force`. It may be set.
     """
 
     def __init__(self, matrices: Matrices, options: Options | None) -> None:
         self._matrices, self._options = matrices, options
-        self.shift, self.corrected = 0.0, False
+        self.shift, self.wanted, self.corrected = 0.0, 0.0, False
         self.rounding = 2 * EPS * matrices.top
         self.A = Operator(matrices.K.matrix.copy(), matrices.K.cleanup)
         self._solver: LinearSolver | None = None
@@ -38,6 +39,7 @@ class ShiftedSolver:
 
     def set_shift(self, wanted: float, rtol: float) -> None:
         """Prepare to solve to `rtol`, with the `wanted` shift or the least that is safe."""
+        self.wanted = wanted
         if not self._measured and MARGIN * self.rounding > HARMLESS * wanted:
             self._prepare(MARGIN * self.rounding, rtol)
             self.rounding, self._measured = self._rounding_of_moving_parts(), True

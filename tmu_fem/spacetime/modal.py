@@ -3,11 +3,14 @@
 import functools
 
 import numpy as np
+from dolfinx import fem
 
 from tmu_fem.checks import Array
+from tmu_fem.evolution.interface import Evolution
 from tmu_fem.spacetime.domain import Cylinder
 from tmu_fem.volterra.panels import locate
 from tmu_fem.wave import fields
+from tmu_fem.wave.history import History
 from tmu_fem.wave.points import Locator
 from tmu_fem.wave.problem import WaveProblem
 from tmu_fem.wave.solve import solve_wave
@@ -27,9 +30,11 @@ class ModalPropagator:
         self._V = problem.V
         self._evolution, self._history = self.solution._evolution, self.solution._history
         self._locator = Locator(problem.V.mesh)
-        self._lifts = self._with_ghosts(self._evolution.lifts.vectors)
+        self._lifts = _with_ghosts(self._V, self._evolution.lifts.vectors)
         size = 8 * len(self._history.series) * problem.V.dofmap.index_map.size_global
-        self._series = functools.lru_cache(_CACHE_BYTES // size + 1)(self._series_on)
+        # A cache of a bound method would be a cycle, and keep the mesh until the next collection.
+        series_on = functools.partial(_series_on, self._V, self._evolution, self._history)
+        self._series = functools.lru_cache(_CACHE_BYTES // size + 1)(series_on)
 
     def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
         """Return u_t (n,) and ∇u (n, dim) at this rank's points x (n, dim) and times t (n,)."""
@@ -61,11 +66,13 @@ class ModalPropagator:
         result = located.spread(comm, result)[own]
         return result[:, 0], result[:, 1:]
 
-    def _series_on(self, cell: int) -> Array:
-        """Return the modes' part of u on one time cell, with shape (local dofs, degree + 1)."""
-        series = self._history.series[:, cell]
-        no_lifts = np.zeros((len(series), len(self._evolution.lifts.signals)))
-        return self._with_ghosts(self._evolution.vectors(series, no_lifts))
 
-    def _with_ghosts(self, vectors: Array) -> Array:
-        return np.column_stack([fields.function(self._V, row).x.array for row in vectors])
+def _series_on(V: fem.FunctionSpace, evolution: Evolution, history: History, cell: int) -> Array:
+    """Return the modes' part of u on one time cell, with shape (local dofs, degree + 1)."""
+    series = history.series[:, cell]
+    no_lifts = np.zeros((len(series), len(evolution.lifts.signals)))
+    return _with_ghosts(V, evolution.vectors(series, no_lifts))
+
+
+def _with_ghosts(V: fem.FunctionSpace, vectors: Array) -> Array:
+    return np.column_stack([fields.function(V, row).x.array for row in vectors])

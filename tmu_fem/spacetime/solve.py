@@ -10,6 +10,7 @@ from dolfinx.la.petsc import create_vector_wrap
 from dolfinx.mesh import Mesh
 
 from tmu_fem import checks, parallel
+from tmu_fem.evolution.interface import Norm
 from tmu_fem.linear_solver import LinearSolver, Options, cholesky
 from tmu_fem.on_demand import OnDemand
 from tmu_fem.progress import Progress
@@ -78,14 +79,17 @@ def solve_spacetime(
             before = f", from {_reached(history[-1])}" if history else ""
             status(f"solving for {W.dofmap.index_map.size_global:,} unknowns{before}")
             u, errors, step = _step(Forms(cylinder, W, propagator, None), W, tol, petsc_options)
-            history.append(step._replace(error=math.hypot(step.error, modal.error if modal else 0)))
+            ramps = cylinder.boundary.ramps[Norm.ENERGY] * step.norm
+            given = modal.error if modal else ramps  # what the propagator brings with it
+            history.append(step._replace(error=math.hypot(step.error, given)))
             if tol is None or history[-1].error <= tol * step.norm:
                 break
             if step.error <= (noise := _round_off(u, cylinder)):
                 obstacle = "double precision" if step.norm > noise else None  # or it is at rest
                 break
             if step.error < history[-1].error / 2:
-                obstacle = "the error of the modal propagator"
+                jump = "a jump in a DrivenBoundary's signal"
+                obstacle = jump if ramps > given / 2 else "the error of the modal propagator"
                 break
             # A marked cell loses about a quarter of its squared error: mark little more than that.
             share = min(_SHARE, 0.1 + 4 * (1 - (tol * step.norm / history[-1].error) ** 2))

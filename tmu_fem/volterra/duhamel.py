@@ -12,6 +12,7 @@ import numpy as np
 from tmu_fem.checks import Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.forcing import Forcing
+from tmu_fem.volterra.mixture import Mixture
 from tmu_fem.volterra.moments import Moments
 from tmu_fem.volterra.panels import POINTS, Panels, between, locate, merge
 from tmu_fem.volterra.pieces import SLOW, Fast, Slow
@@ -107,11 +108,16 @@ class Duhamel:
         return np.array(rows)[index]
 
     def _chunks(self, times: Array, start: Array) -> Iterator["_Chunk"]:
-        a, b = times[[0, -1]]
-        edges = merge([times, *(between(e, a, b) for f in self.forcings for e in f.edges())])
+        regular = Mixture([forcing.regular for forcing in self.forcings], self.weights)
+        weak = Mixture([forcing.weak for forcing in self.forcings], self.weights)
+        rows = zip(self.forcings, self.weights, strict=True)
+        kicks = [(forcing.impulses, weights) for forcing, weights in rows if forcing.impulses.size]
+        changes = [*regular.edges, *weak.edges, *(impulses[:, 0] for impulses, _ in kicks)]
+        edges = merge([times, *(between(e, times[0], times[-1]) for e in changes)])
         step = max(_CHUNK // self.omega.size, 16)
         for i in range(0, edges.size - 1, step):
-            chunk = _Chunk(self, edges[i : i + step + 1], start)
+            own = edges[i : i + step + 1]
+            chunk = _Chunk(self, own, regular.on(own), weak.on(own), kicks, start)
             start = chunk.y[-1]
             yield chunk
 
@@ -126,11 +132,18 @@ def _halves(x: Array) -> tuple[Array, Array]:
 class _Chunk:
     """Consecutive pieces, on each of which every load is one polynomial."""
 
-    def __init__(self, problem: Duhamel, edges: Array, start: Array) -> None:
-        self.edges = edges
+    def __init__(
+        self,
+        problem: Duhamel,
+        edges: Array,
+        q: Array,
+        weak: Array,
+        kicks: list[tuple[Array, Array]],
+        start: Array,
+    ) -> None:
+        """`q` and `weak` are series (n, pieces, oscillators); `kicks` are impulses with weights."""
+        self.edges, self._weak = edges, weak
         half = np.diff(edges)[:, None] / 2
-        q = self._mix([f.regular for f in problem.forcings], problem.weights)
-        self._weak = self._mix([f.weak for f in problem.forcings], problem.weights)
         if self._weak.any():
             size = max(len(q), len(self._weak))
             q = legendre.padded(q, size) + 1j * problem.omega * legendre.padded(self._weak, size)
@@ -149,8 +162,8 @@ class _Chunk:
             self._routes.append((k, Fast(kappa[k], q[:, k], turn[k])))
 
         self._kicks = np.zeros((len(half), problem.omega.size))
-        for forcing, weights in zip(problem.forcings, problem.weights, strict=True):
-            times, sizes = forcing.impulses.T
+        for impulses, weights in kicks:
+            times, sizes = impulses.T
             k = slice(*np.searchsorted(times, edges[[0, -1]]))
             np.add.at(self._kicks, locate(edges, times[k]), np.outer(sizes[k], weights))
 
@@ -160,17 +173,6 @@ class _Chunk:
         back = phase.conj()
         steps = gains.reshape(self._kicks.shape) * back[1:] + self._kicks * back[:-1]
         self.y = np.vstack([start, (np.cumsum(steps, axis=0) + start * back[0]) * phase[1:]])
-
-    def _mix(self, parts: list[Panels | None], weights: Array) -> Array:
-        """Return the series of Σⱼ weights[j] parts[j], with shape (n, pieces, oscillators)."""
-        series = {j: part.on(self.edges) for j, part in enumerate(parts) if part is not None}
-        series = {j: s for j, s in series.items() if s.any()}
-        if not series:
-            return np.zeros((1, self.edges.size - 1, weights.shape[1]))
-        size = max(map(len, series.values()))
-        stack = np.stack([legendre.padded(s, size) for s in series.values()], axis=-1)
-        rows = weights[list(series)]
-        return stack * rows[0] if len(rows) == 1 else stack @ rows
 
     def moments(self, size: int) -> Moments:
         """Project z on each piece."""

@@ -28,7 +28,7 @@ SETTLED_TOL = 1e-3  # of the displacement: the least that a solve settles for wi
 BASIS_SHARE, TIME_SHARE, SOURCE_SHARE = 0.5, 0.5, 0.3
 FINAL_SLACK = 2  # the error at T may be so many times its mean, since it grows with time
 
-SOURCE_ACCURACY = 1 / 300  # of tol, at first: a source may radiate a 100th of what it could
+SOURCE_ACCURACY = 0.01  # of tol, at first: most sources radiate a 30th of what they could
 SOURCE_MARGIN = 0.1  # of what would just do, so that one more compression is the last
 FINEST_SOURCE = 1e-13  # round-off
 
@@ -277,7 +277,7 @@ class Budget:
             return "a jump in a DrivenBoundary's signal", "taper the signal, or raise tol"
         if self._is_compression_stuck and data.compression > max(allowed, largest / 2):
             return "a source f(x, t) that is too rough to compress", "smooth it, or raise tol"
-        if round_off > largest / 10:
+        if round_off > largest / 2:
             return "double precision", "raise tol, or shorten T"
         other_norm = 'norm="displacement", ' * (k == Norm.ENERGY)
         limit = f"the limit max_memory = {self.memory:.3g} bytes"

@@ -113,7 +113,8 @@ class WaveSolution:
         """Write the fields "displacement" and "velocity" at increasing times, for ParaView.
 
         The suffix chooses the format: `.pvd` (VTK) and `.bp` (ADIOS2) keep the degree of V, and
-        `.xdmf` interpolates to the degree of the mesh. Files are replaced only once all is written.
+        `.xdmf` interpolates to the degree of the mesh. Prisms have at most degree 2, and pyramids
+        degree 1. Files are replaced only once all is written.
         """
         t = self._times(times).ravel()
         if not t.size or (np.diff(t) <= 0).any():

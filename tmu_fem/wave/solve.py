@@ -11,6 +11,7 @@ from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm
 from tmu_fem.evolution.krylov import Krylov
 from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.garbage import collect_if_due
 from tmu_fem.linear_solver import Options
 from tmu_fem.ode.nodes import MAX_DEGREE, time_nodes
 from tmu_fem.ode.refine import FIRST_CELLS, Refinement
@@ -61,6 +62,7 @@ def solve_wave(
         progress: show a status line. By default, for long solves on a terminal.
     """
     check_problem(problem)
+    collect_if_due(problem.V)
     comm = problem.V.mesh.comm
     with parallel.together(comm):
         degree = checks.count("degree", degree, MAX_DEGREE)
