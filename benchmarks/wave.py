@@ -19,7 +19,7 @@ PARTS = {
     "factor": ("shifted.py", "set_shift"),
     "solves": ("shifted.py", "solve"),
     "error estimates": ("krylov.py", "_compare"),
-    "time mesh": ("history.py", "adapted"),
+    "time mesh": ("amplitudes.py", "adapted"),
 }
 
 Stepper = Callable[[System, int], Array]

@@ -12,10 +12,10 @@ from mesh_cases import patch
 from wave_cases import box
 
 from tmu_fem import AccuracyWarning, PointSource, Source, WaveProblem, solve_wave
-from tmu_fem.wave import fields
-from tmu_fem.wave.cells import CellPoints
-from tmu_fem.wave.load_vectors import by_signal, load_vector
-from tmu_fem.wave.points import Locator
+from tmu_fem.problem.load_vectors import by_signal, load_vector
+from tmu_fem.space import fields
+from tmu_fem.space.cells import CellPoints
+from tmu_fem.space.points import Locator
 
 LEGENDRE = basix.LagrangeVariant.legendre, basix.DPCVariant.legendre
 ANY_CELL = [

@@ -10,10 +10,11 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 from tmu_fem import WaveProblem, parallel, solve_wave
+from tmu_fem.problem import compression
+from tmu_fem.problem.callable_loads import compress
 from tmu_fem.progress import Progress
-from tmu_fem.wave import fields, separate
-from tmu_fem.wave.callable_loads import compress
-from tmu_fem.wave.quadrature import quadrature_for
+from tmu_fem.space import fields
+from tmu_fem.space.quadrature import quadrature_for
 
 COMM = MPI.COMM_WORLD
 SHAPES = {
@@ -104,7 +105,7 @@ def test_too_little_memory_is_spent_evenly_and_reported():
 
 
 def test_too_many_jumps_are_spread_evenly_and_reported(monkeypatch):
-    monkeypatch.setattr(separate, "_SHARP_WORK", 0)
+    monkeypatch.setattr(compression, "_SHARP_WORK", 0)
 
     def f(x, t):
         return SHAPES["box"](np.hypot(x[0] - 0.2 - 0.6 * t, x[1] - 0.4 - 0.1 * t) / 0.15)

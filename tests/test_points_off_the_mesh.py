@@ -12,9 +12,9 @@ from dolfinx.geometry import compute_distance_gjk as gjk
 from mesh_cases import bend, patch
 from wave_cases import box
 
-from tmu_fem.wave import fields
-from tmu_fem.wave.cell_maps import SLACK
-from tmu_fem.wave.points import Locator
+from tmu_fem.space import fields
+from tmu_fem.space.cell_maps import SLACK
+from tmu_fem.space.points import Locator
 
 
 def moved(domain, points):

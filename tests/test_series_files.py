@@ -9,8 +9,8 @@ from dolfinx import fem
 from mesh_cases import patch
 from wave_cases import box
 
-from tmu_fem.wave import fields
-from tmu_fem.wave.output import write_series
+from tmu_fem.space import fields
+from tmu_fem.space.paraview import write_series
 
 LINE = fem.functionspace(box(1, 2), ("P", 1))
 

@@ -42,15 +42,15 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.ode.forms import bilinear_form, linear_form, transform
     from tmu_fem.ode.solution import OdeSolution
     from tmu_fem.ode.solve import solve_ode
+    from tmu_fem.problem.description import WaveProblem
+    from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
     from tmu_fem.spacetime.characteristics import Characteristics
     from tmu_fem.spacetime.forms import Propagator, spacetime_forms
     from tmu_fem.spacetime.modal import ModalPropagator
     from tmu_fem.spacetime.solution import SpacetimeSolution
     from tmu_fem.spacetime.solve import solve_spacetime
-    from tmu_fem.wave.problem import WaveProblem
     from tmu_fem.wave.solution import WaveSolution
     from tmu_fem.wave.solve import solve_wave
-    from tmu_fem.wave.sources import DrivenBoundary, PointSource, Source
 else:
 
     def __getattr__(name: str) -> None:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tmu_fem.checks import Array
+from tmu_fem.problem.description import WaveProblem
 from tmu_fem.spacetime.domain import Cylinder, constant_speed
 from tmu_fem.spacetime.line_data import LineData, NotOnCharacteristics
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import POINTS, Panels, locate
-from tmu_fem.wave.problem import WaveProblem
 
 MAX_REFLECTIONS = 10_000
 _CHUNK = 2**12

@@ -17,11 +17,11 @@ from tmu_fem import parallel
 from tmu_fem.checks import Array
 from tmu_fem.garbage import collect_if_due
 from tmu_fem.ode.expressions import NumpyExpression
-from tmu_fem.wave import fields
-from tmu_fem.wave.boundary import Boundary
-from tmu_fem.wave.points import Locator, in_3d
-from tmu_fem.wave.problem import WaveProblem, check_problem
-from tmu_fem.wave.quadrature import Quadrature
+from tmu_fem.problem.boundary import Boundary
+from tmu_fem.problem.description import WaveProblem, check_problem
+from tmu_fem.space import fields
+from tmu_fem.space.points import Locator, in_3d
+from tmu_fem.space.quadrature import Quadrature
 
 
 def is_lagrange(V: fem.FunctionSpace) -> bool:

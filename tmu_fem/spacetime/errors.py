@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem
 
 from tmu_fem.checks import Array
+from tmu_fem.space import fields
+from tmu_fem.space.cells import CellPoints
 from tmu_fem.spacetime.forms import Forms
-from tmu_fem.wave import fields
-from tmu_fem.wave.quadrature import CellPoints
 
 _SLIVER = 0.01
 _LATTICE = 144, 233  # Fibonacci numbers: these points fill a square the most evenly

@@ -8,13 +8,14 @@ from dolfinx import fem
 
 from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
+from tmu_fem.problem.description import WaveProblem
+from tmu_fem.space import fields
+from tmu_fem.space.cells import CellPoints
+from tmu_fem.space.quadrature import Quadrature
 from tmu_fem.spacetime.characteristics import Characteristics
 from tmu_fem.spacetime.domain import Cylinder
 from tmu_fem.spacetime.line_data import NotOnCharacteristics
 from tmu_fem.spacetime.modal import ModalPropagator
-from tmu_fem.wave import fields
-from tmu_fem.wave.problem import WaveProblem
-from tmu_fem.wave.quadrature import CellPoints, Quadrature
 
 _FEW_CELLS = 500  # up to which a much finer rule looks for what the mesh cannot show
 

@@ -14,16 +14,16 @@ from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
 from tmu_fem.ode.distributed import SharedSampler
 from tmu_fem.ode.mesh import Layout
+from tmu_fem.problem.compression import separate
+from tmu_fem.problem.snapshots import Snapshots
+from tmu_fem.problem.sources import PointSource, Source
 from tmu_fem.progress import Progress
+from tmu_fem.space import fields
+from tmu_fem.space.points import as_points, in_3d
 from tmu_fem.spacetime.domain import Cylinder
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import POINTS, Panels, subdivide
-from tmu_fem.wave import fields
-from tmu_fem.wave.points import as_points, in_3d
-from tmu_fem.wave.separate import separate
-from tmu_fem.wave.snapshots import Snapshots
-from tmu_fem.wave.sources import PointSource, Source
 
 _MISMATCH = 1e-3  # of u0's size: the tail of a pulse may reach a fixed end
 _ACCURACY = 1e-11  # of a compressed f(x, t)

@@ -7,12 +7,12 @@ from dolfinx import fem
 
 from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Evolution
+from tmu_fem.problem.description import WaveProblem
+from tmu_fem.space import fields
+from tmu_fem.space.points import Locator
 from tmu_fem.spacetime.domain import Cylinder
 from tmu_fem.volterra.panels import locate
-from tmu_fem.wave import fields
-from tmu_fem.wave.history import History
-from tmu_fem.wave.points import Locator
-from tmu_fem.wave.problem import WaveProblem
+from tmu_fem.wave.amplitudes import Amplitudes
 from tmu_fem.wave.solve import solve_wave
 
 _CACHE_BYTES = 2**29
@@ -28,18 +28,18 @@ class ModalPropagator:
         Cylinder(problem)
         self.solution = solve_wave(problem, tol=tol)
         self._V = problem.V
-        self._evolution, self._history = self.solution._evolution, self.solution._history
+        self._evolution, self._amplitudes = self.solution._evolution, self.solution._amplitudes
         self._locator = Locator(problem.V.mesh)
         self._lifts = _with_ghosts(self._V, self._evolution.lifts.vectors)
-        size = 8 * len(self._history.series) * problem.V.dofmap.index_map.size_global
+        size = 8 * len(self._amplitudes.series) * problem.V.dofmap.index_map.size_global
         # A cache of a bound method would be a cycle, and keep the mesh until the next collection.
-        series_on = functools.partial(_series_on, self._V, self._evolution, self._history)
+        series_on = functools.partial(_series_on, self._V, self._evolution, self._amplitudes)
         self._series = functools.lru_cache(_CACHE_BYTES // size + 1)(series_on)
 
     def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
         """Return u_t (n,) and ∇u (n, dim) at this rank's points x (n, dim) and times t (n,)."""
-        V, history = self._V, self._history
-        comm, nodes = V.mesh.comm, history.nodes
+        V, amplitudes = self._V, self._amplitudes
+        comm, nodes = V.mesh.comm, amplitudes.nodes
         located, own = self._locator.any_rank(x, "a point of the space-time mesh")
         t = np.concatenate(comm.allgather(t))
         cells = locate(nodes, t)
@@ -53,7 +53,7 @@ class ModalPropagator:
         starts = np.searchsorted(cells[order], np.arange(nodes.size))
         for k in needed.tolist():
             i = order[starts[k] : starts[k + 1]]
-            values, slopes = history.polynomials(k, t[i])
+            values, slopes = amplitudes.polynomials(k, t[i])
             series = self._series(k).take(dofs[i], axis=0)
             state[:, i] += [np.einsum("ndp,pn->nd", series, rows) for rows in (values, slopes)]
 
@@ -67,9 +67,11 @@ class ModalPropagator:
         return result[:, 0], result[:, 1:]
 
 
-def _series_on(V: fem.FunctionSpace, evolution: Evolution, history: History, cell: int) -> Array:
+def _series_on(
+    V: fem.FunctionSpace, evolution: Evolution, amplitudes: Amplitudes, cell: int
+) -> Array:
     """Return the modes' part of u on one time cell, with shape (local dofs, degree + 1)."""
-    series = history.series[:, cell]
+    series = amplitudes.series[:, cell]
     no_lifts = np.zeros((len(series), len(evolution.lifts.signals)))
     return _with_ghosts(V, evolution.vectors(series, no_lifts))
 

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from tmu_fem import parallel
 from tmu_fem.checks import Array
 from tmu_fem.on_demand import OnDemand
+from tmu_fem.space.paraview import write_series
+from tmu_fem.space.points import as_points, as_times
 from tmu_fem.spacetime.stored import Functions
-from tmu_fem.wave.output import write_series
-from tmu_fem.wave.points import as_points, as_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,9 @@ from tmu_fem import checks, parallel
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.linear_solver import LinearSolver, Options, cholesky
 from tmu_fem.on_demand import OnDemand
+from tmu_fem.problem.description import WaveProblem
 from tmu_fem.progress import Progress
+from tmu_fem.space import fields
 from tmu_fem.spacetime import meshes
 from tmu_fem.spacetime.domain import Cylinder
 from tmu_fem.spacetime.errors import cell_errors
@@ -22,8 +24,6 @@ from tmu_fem.spacetime.modal import ModalPropagator
 from tmu_fem.spacetime.solution import SpacetimeSolution, Step
 from tmu_fem.spacetime.stored import Functions, Stored
 from tmu_fem.threads import one_blas_thread
-from tmu_fem.wave import fields
-from tmu_fem.wave.problem import WaveProblem
 
 MAX_DEGREE = 10
 _SHARE = 0.7  # of the squared error that a refinement marks

@@ -11,7 +11,7 @@ from dolfinx import mesh as meshes
 from dolfinx.mesh import Mesh
 
 from tmu_fem import parallel
-from tmu_fem.wave.points import Locator
+from tmu_fem.space.points import Locator
 
 
 @dataclass(eq=False)

@@ -1,1 +1,1 @@
-"""The wave equation on a tensor product of a DOLFINx space with a time mesh."""
+"""`solve_wave`: the error budget, the projection in time, and the solution."""

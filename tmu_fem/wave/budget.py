@@ -16,10 +16,10 @@ from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm, Scope
 from tmu_fem.ode.nodes import cell_limit
 from tmu_fem.ode.refine import FIRST_CELLS
+from tmu_fem.problem.assembly import DataError
 from tmu_fem.wave import forecast
-from tmu_fem.wave.assembly import DataError
+from tmu_fem.wave.amplitudes import Amplitudes
 from tmu_fem.wave.forecast import Ringing
-from tmu_fem.wave.history import History
 
 DEFAULT_TOL = 1e-5
 SETTLED_TOL = 1e-3  # of the displacement: the least that a solve settles for without a warning
@@ -121,12 +121,12 @@ class Budget:
         self._settled = (is_rough or self._out_of_reach) and self._can_settle(estimates, scope)
         return self._settled
 
-    def tighten_basis(self, estimate: Estimate, history: History) -> bool:
+    def tighten_basis(self, estimate: Estimate, amplitudes: Amplitudes) -> bool:
         """With no tol, keep the basis's error below a given mesh's. Tell if that needs work."""
-        allowed = BELOW_MESH * history.error[self.norm]
+        allowed = BELOW_MESH * amplitudes.error[self.norm]
         if self._given or self._settled or not estimate.error[self.norm] > allowed > 0:
             return False
-        self.tol = max(allowed / max(history.norm[self.norm], 1e-300), FINEST_BASIS)
+        self.tol = max(allowed / max(amplitudes.norm[self.norm], 1e-300), FINEST_BASIS)
         return True
 
     def _is_met(self, estimate: Estimate) -> bool:
@@ -238,40 +238,40 @@ class Budget:
 
     # The verdict
 
-    def parts(self, estimate: Estimate, history: History) -> Array:
+    def parts(self, estimate: Estimate, amplitudes: Amplitudes) -> Array:
         """Return the errors (3, 2) of the time mesh, of the basis and of the sources, by `Norm`."""
         basis = np.hypot(np.maximum(estimate.error, estimate.floor / 100), estimate.round_off)
-        return np.array([history.error, basis, self._source_error * history.norm])
+        return np.array([amplitudes.error, basis, self._source_error * amplitudes.norm])
 
-    def complaint(self, estimate: Estimate, history: History, noise: float) -> str | None:
+    def complaint(self, estimate: Estimate, amplitudes: Amplitudes, noise: float) -> str | None:
         """Return what to tell of a missed tolerance, or None."""
-        parts, k = self.parts(estimate, history), self.norm
+        parts, k = self.parts(estimate, amplitudes), self.norm
         errors = np.linalg.norm(parts[1:] if self._fixed else parts, axis=0)
-        at_rest = max(errors[Norm.ENERGY], history.norm[Norm.ENERGY]) <= AT_REST * noise
-        if at_rest or errors[k] <= self._wanted * history.norm[k]:
+        at_rest = max(errors[Norm.ENERGY], amplitudes.norm[Norm.ENERGY]) <= AT_REST * noise
+        if at_rest or errors[k] <= self._wanted * amplitudes.norm[k]:
             return None
         may_settle = not self._given and (self._settled or self._data.ramps[k] > DEFAULT_TOL / 2)
         if (
             may_settle
-            and errors[Norm.DISPLACEMENT] <= SETTLED_TOL * history.norm[Norm.DISPLACEMENT]
+            and errors[Norm.DISPLACEMENT] <= SETTLED_TOL * amplitudes.norm[Norm.DISPLACEMENT]
         ):
             return None
 
-        cause, remedy = self._obstacle(estimate, history)
-        relative = np.linalg.norm(parts, axis=0) / np.maximum(history.norm, 1e-300)
+        cause, remedy = self._obstacle(estimate, amplitudes)
+        relative = np.linalg.norm(parts, axis=0) / np.maximum(amplitudes.norm, 1e-300)
         other = f" ({relative[Norm.DISPLACEMENT]:.1e} in the displacement)" * (k == Norm.ENERGY)
         return (
             f"the tolerance {self._wanted:.1e} was not met, because of {cause}: reached a relative "
             f"error of about {relative[k]:.1e}{other} with {estimate.size:,} modes and "
-            f"{history.nodes.size - 1:,} time cells; {remedy}"
+            f"{amplitudes.nodes.size - 1:,} time cells; {remedy}"
         )
 
-    def _obstacle(self, estimate: Estimate, history: History) -> tuple[str, str]:
+    def _obstacle(self, estimate: Estimate, amplitudes: Amplitudes) -> tuple[str, str]:
         """Return the cause of a miss, and its remedy."""
         k, data = self.norm, self._data
         allowed = SOURCE_SHARE * self._wanted
-        round_off = max(estimate.round_off[k], estimate.floor[k]) / max(history.norm[k], 1e-300)
-        time, basis, _ = self.parts(estimate, history)[:, k] / max(history.norm[k], 1e-300)
+        round_off = max(estimate.round_off[k], estimate.floor[k]) / max(amplitudes.norm[k], 1e-300)
+        time, basis, _ = self.parts(estimate, amplitudes)[:, k] / max(amplitudes.norm[k], 1e-300)
         largest = max(basis, 0.0 if self._fixed else time)
         if data.ramps[k] > max(allowed, largest / 2):
             return "a jump in a DrivenBoundary's signal", "taper the signal, or raise tol"

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Evolution, Norm
-from tmu_fem.wave import fields
-from tmu_fem.wave.history import History
-from tmu_fem.wave.output import write_series
-from tmu_fem.wave.points import Locator, as_points, as_times
+from tmu_fem.space import fields
+from tmu_fem.space.paraview import write_series
+from tmu_fem.space.points import Locator, as_points, as_times
+from tmu_fem.wave.amplitudes import Amplitudes
 
 _TIMES_AT_ONCE = 2048
 
@@ -46,16 +46,16 @@ class WaveSolution:
         self,
         V: fem.FunctionSpace,
         evolution: Evolution,
-        history: History,
+        amplitudes: Amplitudes,
         errors: ErrorParts,
         norm: Norm,
         converged: bool,
     ) -> None:
         self.error, self.error_parts = math.hypot(*errors), errors
-        self.norm, self.converged = float(history.norm[norm]), converged
-        self.nodes, self.degree = history.nodes.copy(), len(history.series) - 1
+        self.norm, self.converged = float(amplitudes.norm[norm]), converged
+        self.nodes, self.degree = amplitudes.nodes.copy(), len(amplitudes.series) - 1
         self.modes = evolution.omega.size
-        self._V, self._evolution, self._history = V, evolution, history
+        self._V, self._evolution, self._amplitudes = V, evolution, amplitudes
         self._locator: Locator | None = None
 
     def __repr__(self) -> str:
@@ -75,7 +75,7 @@ class WaveSolution:
     def energy(self, t: ArrayLike) -> Any:
         """Return the kinetic plus the potential energy, for a number or an array of times."""
         times = self._times(t)
-        parts = [self._evolution.squares(part, self._history(part)) for part in _split(times)]
+        parts = [self._evolution.squares(part, self._amplitudes(part)) for part in _split(times)]
         return np.hstack(parts)[Norm.ENERGY].reshape(times.shape)[()] / 2
 
     def at(self, points: ArrayLike, times: ArrayLike, *, derivative: bool = False) -> Array:
@@ -122,7 +122,7 @@ class WaveSolution:
         write_series(path, ((time, [self(time), self.derivative(time)]) for time in t.tolist()))
 
     def _times(self, t: ArrayLike) -> Array:
-        return as_times(self._V.mesh, t, self._history.nodes[-1])
+        return as_times(self._V.mesh, t, self._amplitudes.nodes[-1])
 
     def _field(self, t: float, order: int, name: str) -> fem.Function:
         if (time := self._times(t)).ndim:
@@ -132,7 +132,7 @@ class WaveSolution:
 
     def _factors(self, times: Array, order: int) -> tuple[Array, Array]:
         """Return those of the modes and of the lifts, in u (order 0) or in its velocity."""
-        return self._history(times)[order], self._evolution.lifts.at(times)[order]
+        return self._amplitudes(times)[order], self._evolution.lifts.at(times)[order]
 
 
 def _split(times: Array) -> list[Array]:

@@ -15,13 +15,13 @@ from tmu_fem.garbage import collect_if_due
 from tmu_fem.linear_solver import Options
 from tmu_fem.ode.nodes import MAX_DEGREE, time_nodes
 from tmu_fem.ode.refine import FIRST_CELLS, Refinement
+from tmu_fem.problem.assembly import Assembly
+from tmu_fem.problem.description import WaveProblem, check_problem
+from tmu_fem.problem.narrow_sources import check_sources
 from tmu_fem.progress import Progress
 from tmu_fem.threads import one_blas_thread
-from tmu_fem.wave.assembly import Assembly
+from tmu_fem.wave.amplitudes import Amplitudes
 from tmu_fem.wave.budget import Budget
-from tmu_fem.wave.history import History
-from tmu_fem.wave.problem import WaveProblem, check_problem
-from tmu_fem.wave.resolution import check_sources
 from tmu_fem.wave.solution import ErrorParts, WaveSolution
 
 NORMS = {"energy": Norm.ENERGY, "displacement": Norm.DISPLACEMENT}
@@ -92,26 +92,26 @@ def solve_wave(
             del method, evolution
 
         if not fixed:
-            history = _adapt(mesh, degree, evolution, estimate, budget, status)
+            amplitudes = _adapt(mesh, degree, evolution, estimate, budget, status)
         else:
-            history = _project(mesh, degree, evolution, budget, status)
-            if budget.tighten_basis(estimate, history):
+            amplitudes = _project(mesh, degree, evolution, budget, status)
+            if budget.tighten_basis(estimate, amplitudes):
                 evolution, estimate = method.evolve(budget)
-                history = _project(mesh, degree, evolution, budget, status)
-        if not np.isfinite(history.norm[k] + history.error[k]):
+                amplitudes = _project(mesh, degree, evolution, budget, status)
+        if not np.isfinite(amplitudes.norm[k] + amplitudes.error[k]):
             raise ValueError("the solution overflows double precision; rescale the problem")
-        complaint = budget.complaint(estimate, history, system.noise)
+        complaint = budget.complaint(estimate, amplitudes, system.noise)
 
     check_sources(problem)
     if complaint:
         checks.warn(complaint)
-    errors = ErrorParts(*budget.parts(estimate, history)[:, k].tolist())
-    return WaveSolution(problem.V, evolution, history, errors, k, converged=complaint is None)
+    errors = ErrorParts(*budget.parts(estimate, amplitudes)[:, k].tolist())
+    return WaveSolution(problem.V, evolution, amplitudes, errors, k, converged=complaint is None)
 
 
 def _project(
     nodes: Array, degree: int, evolution: Evolution, budget: Budget, status: Progress
-) -> History:
+) -> Amplitudes:
     """Solve on a given time mesh."""
     if nodes.size - 1 > (most := budget.most_cells(evolution)):
         raise ValueError(
@@ -119,7 +119,7 @@ def _project(
             f"bytes, which leaves room for {most:,} with {evolution.omega.size:,} modes"
         )
     status(f"solving on {nodes.size - 1:,} time cells")
-    return History.on(nodes, degree, evolution)
+    return Amplitudes.on(nodes, degree, evolution)
 
 
 def _adapt(
@@ -129,11 +129,11 @@ def _adapt(
     estimate: Estimate,
     budget: Budget,
     status: Progress,
-) -> History:
+) -> Amplitudes:
     """Solve on a time mesh that is refined from `nodes`."""
     goal = budget.time_goal(evolution, estimate)
     order = degree + (goal.norm == Norm.DISPLACEMENT)
     refinement = Refinement(
         goal.tol, order, budget.most_cells(evolution), evolution.motion.forcings
     )
-    return History.adapted(nodes, degree, evolution, refinement, goal.norm, goal.scale, status)
+    return Amplitudes.adapted(nodes, degree, evolution, refinement, goal.norm, goal.scale, status)

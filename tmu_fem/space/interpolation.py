@@ -16,8 +16,8 @@ from dolfinx.mesh import Mesh
 
 from tmu_fem import parallel
 from tmu_fem.checks import Array
-from tmu_fem.wave import elements
-from tmu_fem.wave.cells import CellPoints
+from tmu_fem.space import elements
+from tmu_fem.space.cells import CellPoints
 
 _SAME = 1e-8  # the relative difference that round-off in a field or a mesh may explain
 _FIT_DEGREE = 8  # of the polynomial whose derivatives stand for a field's: far above Hermite's 3

@@ -8,11 +8,11 @@ from dolfinx import fem, la
 
 from tmu_fem.checks import Array
 from tmu_fem.loads import Impulse, Ricker
-from tmu_fem.wave import elements, fields
-from tmu_fem.wave.points import Locator, as_points
-from tmu_fem.wave.problem import WaveProblem
-from tmu_fem.wave.quadrature import quadrature_for
-from tmu_fem.wave.sources import PointSource, Source
+from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.sources import PointSource, Source
+from tmu_fem.space import elements, fields
+from tmu_fem.space.points import Locator, as_points
+from tmu_fem.space.quadrature import quadrature_for
 
 
 def by_signal(problem: WaveProblem) -> list[tuple[Array, Any]]:

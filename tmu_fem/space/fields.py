@@ -11,9 +11,9 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
-from tmu_fem.wave import elements
-from tmu_fem.wave.cells import CellPoints
-from tmu_fem.wave.interpolation import set_dofs
+from tmu_fem.space import elements
+from tmu_fem.space.cells import CellPoints
+from tmu_fem.space.interpolation import set_dofs
 
 Shape = tuple[int, ...]
 

@@ -12,8 +12,8 @@ from dolfinx.mesh import Mesh
 
 from tmu_fem import parallel
 from tmu_fem.checks import Array
-from tmu_fem.wave.cells import CellPoints
-from tmu_fem.wave.fields import Shape, owned, values_at
+from tmu_fem.space.cells import CellPoints
+from tmu_fem.space.fields import Shape, owned, values_at
 
 
 class Quadrature(CellPoints):

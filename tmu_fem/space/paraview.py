@@ -14,8 +14,8 @@ import ufl
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
-from tmu_fem.wave import elements, fields
-from tmu_fem.wave.series_files import draft
+from tmu_fem.space import elements, fields
+from tmu_fem.space.series_files import draft
 
 _TOP_DEGREE = {"pyramid": 1, "prism": 2}  # beyond these, DOLFINx has no order of nodes for VTK
 

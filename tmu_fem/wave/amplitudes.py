@@ -12,13 +12,13 @@ from tmu_fem.ode.refine import Refinement, local_errors
 from tmu_fem.progress import Progress
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import Panels, locate
-from tmu_fem.wave.batch import project_batch
+from tmu_fem.wave.projection import project_batch
 
 IN_FLIGHT = 2**21  # coefficients
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class Amplitudes:
     """The amplitudes' Legendre series (n, cells, modes), with errors and norms by `Norm`."""
 
     nodes: Array
@@ -27,7 +27,7 @@ class History:
     norm: Array
 
     @classmethod
-    def on(cls, nodes: Array, degree: int, evolution: Evolution) -> "History":
+    def on(cls, nodes: Array, degree: int, evolution: Evolution) -> "Amplitudes":
         """Project the exact-in-time solution onto a mesh. Collective."""
         comm = evolution.comm
         own = parallel.share(evolution.omega.size, comm)
@@ -50,9 +50,9 @@ class History:
         norm: Norm,
         scale: float,
         progress: Progress,
-    ) -> "History":
+    ) -> "Amplitudes":
         """Refine from `nodes` for an error in `norm` that is relative to `scale`. Collective."""
-        latest = list[History]()
+        latest = list[Amplitudes]()
 
         def lower_bound(nodes: Array) -> tuple[Array, float]:
             progress(f"refining the time mesh: {nodes.size - 1:,} cells")

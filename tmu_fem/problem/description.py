@@ -10,9 +10,9 @@ from dolfinx import fem
 
 from tmu_fem import checks, parallel
 from tmu_fem.loads import Load
-from tmu_fem.wave import elements, fields
-from tmu_fem.wave.interpolation import fault_of
-from tmu_fem.wave.sources import DrivenBoundary, PointSource, Source
+from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
+from tmu_fem.space import elements, fields
+from tmu_fem.space.interpolation import fault_of
 
 
 class WaveProblem:

@@ -9,10 +9,10 @@ from tmu_fem import checks
 from tmu_fem.checks import Array
 from tmu_fem.evolution.system import Driver
 from tmu_fem.ode.distributed import SharedSampler
-from tmu_fem.wave import fields
-from tmu_fem.wave.problem import WaveProblem
-from tmu_fem.wave.ramps import ramped
-from tmu_fem.wave.sources import DrivenBoundary
+from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.ramps import ramped
+from tmu_fem.problem.sources import DrivenBoundary
+from tmu_fem.space import fields
 
 
 class Boundary:

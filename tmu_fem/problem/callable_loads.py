@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from tmu_fem.checks import Array
+from tmu_fem.problem.compression import SAMPLES, separate
+from tmu_fem.problem.snapshots import Snapshots
 from tmu_fem.progress import Progress
+from tmu_fem.space import fields
+from tmu_fem.space.quadrature import Quadrature, quadrature_for
 from tmu_fem.volterra.panels import Panels
-from tmu_fem.wave import fields
-from tmu_fem.wave.quadrature import Quadrature, quadrature_for
-from tmu_fem.wave.separate import SAMPLES, separate
-from tmu_fem.wave.snapshots import Snapshots
 
 
 class Compressed(NamedTuple):

@@ -13,9 +13,9 @@ from tmu_fem.checks import Array
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.system import NOT_DEFINITE, NOT_SEMI_DEFINITE, Matrices
 from tmu_fem.linear_solver import LinearSolver, cholesky
-from tmu_fem.wave import fields
-from tmu_fem.wave.problem import WaveProblem
-from tmu_fem.wave.quadrature import quadrature_for
+from tmu_fem.problem.description import WaveProblem
+from tmu_fem.space import fields
+from tmu_fem.space.quadrature import quadrature_for
 
 SKEW = 1e-11  # of a product: what rounding leaves of a symmetric matrix's skew part
 DIAGONAL = 1e-15  # the same, of a lumped matrix's other entries

@@ -9,14 +9,14 @@ from tmu_fem import parallel
 from tmu_fem.checks import Array
 from tmu_fem.evolution.system import System, Term
 from tmu_fem.ode.distributed import SharedSampler
+from tmu_fem.problem.boundary import Boundary
+from tmu_fem.problem.callable_loads import compress
+from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.load_vectors import by_signal
+from tmu_fem.problem.matrices import assemble_matrices
 from tmu_fem.progress import Progress
+from tmu_fem.space import fields
 from tmu_fem.volterra.forcing import Forcing
-from tmu_fem.wave import fields
-from tmu_fem.wave.boundary import Boundary
-from tmu_fem.wave.callable_loads import compress
-from tmu_fem.wave.load_vectors import by_signal
-from tmu_fem.wave.matrices import assemble_matrices
-from tmu_fem.wave.problem import WaveProblem
 
 
 class DataError(NamedTuple):

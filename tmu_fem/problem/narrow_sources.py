@@ -15,12 +15,12 @@ from ufl.algorithms import (
 
 from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
-from tmu_fem.wave import fields
-from tmu_fem.wave.cells import CellPoints
-from tmu_fem.wave.load_vectors import load_vector
-from tmu_fem.wave.problem import WaveProblem
-from tmu_fem.wave.quadrature import Quadrature, quadrature_for
-from tmu_fem.wave.sources import Source
+from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.load_vectors import load_vector
+from tmu_fem.problem.sources import Source
+from tmu_fem.space import fields
+from tmu_fem.space.cells import CellPoints
+from tmu_fem.space.quadrature import Quadrature, quadrature_for
 
 _ALLOWED = 0.05  # of ∫ |f|: the edge of a shape a few cells wide stays below it
 _POINTS = 100_000  # that a finer rule may spend on a small mesh

@@ -16,11 +16,11 @@ import numpy as np
 
 from tmu_fem import parallel
 from tmu_fem.checks import EPS, Array
+from tmu_fem.problem.low_rank import LowRank, Piece, mean_squares
+from tmu_fem.problem.snapshots import GRAIN, Snapshots
 from tmu_fem.progress import Progress
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import POINTS, Panels
-from tmu_fem.wave.low_rank import LowRank, Piece, mean_squares
-from tmu_fem.wave.snapshots import GRAIN, Snapshots
 
 SAMPLES = POINTS + 2  # on a panel: the Gauss points, and a probe just inside either end
 MAX_PANELS = 16_384

@@ -11,9 +11,9 @@ import numpy as np
 
 from tmu_fem import parallel
 from tmu_fem.checks import Array
+from tmu_fem.space.fields import Shape, values_at
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import POINTS
-from tmu_fem.wave.fields import Shape, values_at
 
 GRAIN = 1e-12  # times that differ by less than this share count as one: f rounds them too
 

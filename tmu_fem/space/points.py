@@ -11,8 +11,8 @@ from dolfinx.mesh import Mesh
 
 from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
-from tmu_fem.wave.cell_maps import SLACK, CellMaps
-from tmu_fem.wave.evaluation import Evaluator
+from tmu_fem.space.cell_maps import SLACK, CellMaps
+from tmu_fem.space.evaluation import Evaluator
 
 # A point is moved onto the nearest cell from this share of the cell's diameter. It is the gap
 # between a circle and eight chords.

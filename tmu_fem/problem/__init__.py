@@ -1,0 +1,1 @@
+"""A wave problem as users describe it, and its assembly into matrices and load terms."""

@@ -1,0 +1,1 @@
+"""DOLFINx helpers that know nothing of waves: fields, points, quadrature and files."""
