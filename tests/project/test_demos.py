@@ -1,0 +1,84 @@
+"""Run every demo, and check its numbers and that it drew its picture."""
+
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from PIL import Image
+
+DEMOS = Path(__file__).parents[2] / "demos"
+
+
+@pytest.fixture
+def demo(tmp_path, monkeypatch):
+    def run(name, picture=True):
+        monkeypatch.chdir(tmp_path)
+        namespace = runpy.run_path(str(DEMOS / f"{name}.py"))
+        assert (tmp_path / "output" / f"{name}.png").exists() == picture
+        return namespace
+
+    yield run
+    plt.close("all")
+
+
+def test_paper_example(demo):
+    assert demo("paper_example")["errors"] == pytest.approx((4.198312066e-04, 1.656387955e-01))
+
+
+def test_forms_by_hand(demo):
+    assert demo("forms_by_hand", picture=False)["error"] < 5e-7
+
+
+def test_why_it_matters(demo):
+    found = demo("why_it_matters")
+    plain, stable = np.array(found["plain"]), found["mus"] < 12 * found["cells"] ** 2
+    assert plain[stable].max() < 0.2 and plain[~stable].min() > 1e6
+    assert max(found["coercive"]) < 0.1
+
+
+def test_adaptivity(demo):
+    found = demo("adaptivity")
+    assert found["best"].nodes.size < 1000
+    assert found["best"].error < found["uniform"][-1].error / 10
+
+
+def test_rough_load(demo):
+    sol = demo("rough_load")["sol"]
+    assert sol.converged and sol(0.5) == pytest.approx(0.05 * (1 - np.cos(5)), abs=1e-7)
+
+
+def test_no_cfl_condition(demo):
+    ours, plain, leapfrog = demo("no_cfl_condition")["errors"].values()
+    assert max(ours[-4:]) < 2e-4 and min(plain[-3:] + leapfrog[-3:]) > 1e6
+    assert plain[2] == pytest.approx(ours[2], rel=0.1) and leapfrog[2] < 0.02
+
+
+def test_layered_medium(demo, tmp_path):
+    found = demo("layered_medium")
+    arrivals = found["t"][found["traces"][:5].argmax(axis=1)] - 0.3
+    assert arrivals == pytest.approx(found["offsets"][:5] - 0.5, abs=0.03)
+    assert Image.open(tmp_path / "output/layered_medium.gif").n_frames == 31
+
+
+def test_elastic_body(demo):
+    found = demo("elastic_body")
+    tip, t = found["deflection"][-1], found["t"]
+    falls = t[1:][(tip[:-1] > 0) & (tip[1:] <= 0) & (t[1:] > 0.002)]
+    euler_bernoulli = 1.8751**2 * 0.05 * np.sqrt(7e10 / 2700 / 12)
+    assert 2 * np.pi / np.diff(falls) == pytest.approx(euler_bernoulli, rel=0.05)
+    assert found["energy"][50:] == pytest.approx(found["energy"][-1], rel=1e-3)
+
+
+def test_gmsh_lens(demo):
+    pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
+    before, _, focused = demo("gmsh_lens")["frames"]
+    assert before.max() == pytest.approx(1, abs=0.02) and focused.max() > 2
+
+
+def test_plucked_string(demo):
+    found = demo("plucked_string")
+    adaptive, uniform = found["sol"].history[-1], found["uniform"][-1]
+    assert adaptive.error <= 0.03 * adaptive.norm
+    assert uniform.unknowns * (uniform.error / adaptive.error) ** 4 > 20 * adaptive.unknowns

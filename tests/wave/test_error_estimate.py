@@ -1,0 +1,29 @@
+"""`sol.error` against the true error, on random structures in any units."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from tests.support.structures import draw
+from tmu_fem import AccuracyWarning, solve_wave
+
+
+def check(seed, norm, most_cells=16, max_memory=2e7):
+    """Return the true error over `sol.error`, having checked that a miss is reported."""
+    case = draw(seed, most_cells)
+    tol = np.random.default_rng([seed, len(norm)]).choice([None, None, 1e-2, 1e-4, 1e-7])
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", AccuracyWarning)
+        sol = solve_wave(case.problem, tol=tol, norm=norm, max_memory=max_memory)
+    assert sol.converged == (not said), case.name
+    if tol is not None:
+        assert sol.converged == (sol.error <= tol * sol.norm), case.name
+    error, rounding = case.distance(sol, norm, 200)
+    return (error - rounding) / sol.error
+
+
+@pytest.mark.parametrize("norm", ["energy", "displacement"])
+@pytest.mark.parametrize("seed", range(24))
+def test_the_true_error_is_at_most_three_times_the_estimate(seed, norm):
+    assert check(seed, norm) <= 3
