@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # stands in for a divisor that is zero
 
 
 class AccuracyWarning(RuntimeWarning):

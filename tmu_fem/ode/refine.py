@@ -14,9 +14,20 @@ from tmu_fem.volterra.panels import between, locate, merge, subdivide
 
 Estimate = Callable[[Array], tuple[Array, float]]  # nodes → squared error per cell, and the norm
 
-FIRST_CELLS = 8
-_MAX_PARTS = 8
-_ROUND_OFF = 1e-15
+FIRST_CELLS = 8  # a pass on fewer costs no less
+PANELS_PER_CELL = 64  # at the start, at least: a coarser mesh makes a pass no cheaper
+BOUND_MARGIN = 0.85  # of tol, for the lower bound: the true error then mostly passes at once
+AIM = 0.85  # of the squared target, so that a pass does not end just short of it
+STUCK_SHARE = 0.1  # of the squared error in cells too small to split: the others stop there
+MAX_PARTS = 8  # of a cell in one pass
+LEAST_PARTS = 1.6  # of the worst cell: it rounds to 2, so that every pass makes progress
+ROUND_OFF = 1e-15  # a relative error that no mesh improves
+NOISY, STALLED = 1e-11, 0.9  # a relative error below the first that falls by less is noise
+ASYMPTOTIC = 0.1  # a relative error below which its rate of decrease can be trusted
+BINS, OCTAVES = 64, 40  # cells are grouped by their needs: bins to an octave, and octaves
+LOG_SCALES, LOG_SCALE_TOL = (-1.0, 120.0), 1e-3  # the search for the worst cell's parts
+SMALLEST_CELL = 512 * EPS  # of its time: the points inside it stay distinct
+NEAREST_ZERO = 1e-40  # of the interval: an end to grading where the floats never run out
 
 
 @dataclass
@@ -32,7 +43,7 @@ class Refinement:
     def run(self, nodes: Array, lower_bound: Estimate, true_error: Estimate) -> None:
         """Refine by a cheap bound, then by the true error. Its last call is for the result."""
         nodes = self._with_nodes(nodes, merge([np.empty(0), *(f.breaks for f in self.forcings)]))
-        self._refined(self._refined(nodes, lower_bound, 0.85), true_error, 1.0)
+        self._refined(self._refined(nodes, lower_bound, BOUND_MARGIN), true_error, 1.0)
 
     def _refined(self, nodes: Array, estimate: Estimate, margin: float) -> Array:
         """Refine until `margin` × tol is met or out of reach."""
@@ -44,24 +55,16 @@ class Refinement:
             if error <= margin * self.tol * norm or not np.isfinite(error):
                 return nodes
             size = max(norm, error)
-            if error <= _ROUND_OFF * size or (error < 1e-11 * size and error > 0.9 * before):
+            if _is_round_off(error, before, size):
                 return nodes
-            target = max(margin * self.tol, _ROUND_OFF) * size
+            target = max(margin * self.tol, ROUND_OFF) * size
             parts = self._parts(nodes, errors, target)
             if parts.max() == 1:
                 return nodes
 
-            # If the rate so far leads to a cell for every other sample of a record, take the
-            # samples for nodes: between them the solution is smooth.
             rate = np.log(before / error) / np.log(errors.size / cells)
-            reach = rate * np.log(max(samples.size / 2, 1) / errors.size)
             before, cells = error, errors.size
-            if (
-                samples.size
-                and error < 0.1 * size
-                and np.isfinite(rate)
-                and reach < np.log(error / target)
-            ):
+            if error < ASYMPTOTIC * size and _needs_samples(samples, cells, rate, error / target):
                 nodes = self._with_nodes(nodes, samples[parts[locate(nodes, samples)] > 1])
                 if margin < 1 and nodes.size > samples.size:
                     return nodes  # most likely final: spare it the bound
@@ -83,25 +86,26 @@ class Refinement:
         """
         most = np.diff(nodes) // _smallest_width(np.maximum(-nodes[:-1], nodes[1:]), nodes)
         stuck = errors[most < 2].sum()
-        budget = max(0.85 * target**2 - stuck, 0.1 * stuck)
+        budget = max(AIM * target**2 - stuck, STUCK_SHARE * stuck)
         errors = np.where(most < 2, 0.0, errors) / budget
         if errors.sum() <= 1:
             return np.ones(errors.size, int)
 
         order = 2 * self.degree
         weights = errors ** (1 / (order + 1))
-        bins = np.log2(np.maximum(weights / weights.max(), 2.0**-40)) * -64
+        bins = np.log2(np.maximum(weights / weights.max(), 2.0**-OCTAVES)) * -BINS
         binned = np.bincount(bins.astype(int), errors)  # keeps the search for the scale cheap
-        typical = 2 ** (-(np.arange(binned.size) + 0.5) / 64)
+        typical = 2 ** (-(np.arange(binned.size) + 0.5) / BINS)
 
         def excess(log_scale: float) -> float:
             parts = np.maximum(np.round(np.exp(log_scale) * typical), 1)
             return float(binned @ parts**-order - 1)
 
-        scale = max(np.exp(brentq(excess, -1.0, 120.0, xtol=1e-3) + 2e-3), 1.6)
+        log_scale = brentq(excess, *LOG_SCALES, xtol=LOG_SCALE_TOL) + 2 * LOG_SCALE_TOL
+        scale = max(np.exp(log_scale), LEAST_PARTS)
         wanted = np.round(scale * weights / weights.max())
         # A cell far from resolved says little about its needs: approach them in equal steps.
-        steps = np.maximum(np.ceil(np.log(np.maximum(wanted, 1)) / np.log(_MAX_PARTS) - 1e-9), 1)
+        steps = np.maximum(np.ceil(np.log(np.maximum(wanted - 0.5, 1)) / np.log(MAX_PARTS)), 1)
         parts = np.clip(np.round(wanted ** (1 / steps)), 1, np.maximum(most, 1)).astype(int)
 
         if parts.sum() > self.max_cells:
@@ -115,7 +119,7 @@ class Refinement:
 def first_cells(forcings: Sequence[Forcing]) -> int:
     """Return the cells to start from. A pass costs as much as the load has panels: skip some."""
     panels = sum(edges.size for forcing in forcings for edges in forcing.edges())
-    return max(FIRST_CELLS, 2 ** (panels.bit_length() - 7))
+    return max(FIRST_CELLS, 2 ** (panels // PANELS_PER_CELL).bit_length() // 2)
 
 
 def local_errors(moments: Moments, nodes: Array) -> Array:
@@ -133,6 +137,22 @@ def squared_norm(moments: Moments, nodes: Array) -> float:
     return float(moments.rest.sum() + (np.diff(nodes) @ legendre.mean_square(moments.series)).sum())
 
 
+def _is_round_off(error: float, before: float, size: float) -> bool:
+    """Is the error as small as double precision allows, given the one of the pass before?"""
+    is_noise = STALLED * before < error < NOISY * size
+    return is_noise or error <= ROUND_OFF * size
+
+
+def _needs_samples(samples: Array, cells: float, rate: float, excess: float) -> bool:
+    """Does the rate so far lead to a cell for every other sample of a record?
+
+    Then the samples are the best nodes, since between them the solution is smooth.
+    """
+    if not samples.size or not np.isfinite(rate):
+        return False
+    return bool(rate * np.log(max(samples.size / 2, 1) / cells) < np.log(excess))
+
+
 def _smallest_width(t: Array, nodes: Array) -> Array:
-    scale = np.maximum(np.maximum(np.abs(t), np.abs(t - nodes[0])), 1e-40 * np.ptp(nodes))
-    return 512 * EPS * scale
+    scale = np.maximum(np.maximum(np.abs(t), np.abs(t - nodes[0])), NEAREST_ZERO * np.ptp(nodes))
+    return SMALLEST_CELL * scale

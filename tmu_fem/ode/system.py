@@ -29,7 +29,13 @@ from tmu_fem.volterra import legendre
 from tmu_fem.volterra.moments import Moments
 from tmu_fem.volterra.panels import Panels
 
-_MAX_STEPS = 200
+_MAX_STEPS = 200  # enough for a weak preconditioner of the user's choice
+_LEAST_NORM = 1e-135  # below it, the squares of errors at round-off underflow
+_LEAST_SQUARE = 1e-290  # a step with a smaller one has no digits to find its length from
+_ROUND_OFF = 1e-15  # of the norm: a correction that changes nothing
+_NEXT_ROUND_OFF = 1e-17  # the same for a forecast of the next correction, with a margin
+_TINY_CELL = 1e-11  # of its distance from t0: beside it, a pivot keeps only a few digits
+_PIVOT_LIFT = 1e-14  # of the diagonal: more than the rounding of a pivot
 
 
 def solve_on(
@@ -88,7 +94,8 @@ class _System:
         u[1, 0] = self.function.x.array[:] = u0
         defect[1, 0] -= self._omega * u0
         size = np.sqrt(self.inner(defect, defect, np.ones(2)) + self.inner(u, u, self.factors**2))
-        if not np.isfinite(size) or (size < 1e-135 and self._comm.allreduce(int(defect.any()))):
+        underflows = size < _LEAST_NORM and self._comm.allreduce(int(defect.any()))
+        if underflows or not np.isfinite(size):
             raise ValueError("the energy overflows or underflows; rescale the problem")
         matrix = self._matrix()
         try:
@@ -120,7 +127,9 @@ class _System:
 
             self._series(direction, step)
             square = self.inner(step, step, self.factors**2)
-            alpha = self.inner(defect, step, self.factors) / square if square > 1e-290 else 1.0
+            alpha = (
+                self.inner(defect, step, self.factors) / square if square > _LEAST_SQUARE else 1.0
+            )
             self.function.x.array[:] += alpha * direction
             step *= alpha
             u += step
@@ -128,7 +137,8 @@ class _System:
             defect -= step
 
             change = abs(alpha) * np.sqrt(square)
-            if change <= 1e-15 * size or change**2 <= 1e-17 * size * before:
+            next_is_idle = change**2 <= _NEXT_ROUND_OFF * size * before
+            if change <= _ROUND_OFF * size or next_is_idle:
                 return
             before = change
         checks.warn(
@@ -141,12 +151,13 @@ class _System:
         bc = fem.dirichletbc(0.0, self._fixed, V)
         matrix = petsc.assemble_matrix(fem.form(bilinear_form(V, self._omega**2)), bcs=[bc])
         matrix.assemble()
-        if (np.diff(self._nodes) < 1e-11 * (self._nodes[1:] - self._nodes[0])).any():
+        if (np.diff(self._nodes) < _TINY_CELL * (self._nodes[1:] - self._nodes[0])).any():
             # Next to so small a cell a pivot is mostly rounding. Keep it positive.
             diagonal = matrix.getDiagonal()
-            tiny = self._widths < 1e-11 * (own_nodes(self._nodes, self._comm)[1:] - self._nodes[0])
+            distances = own_nodes(self._nodes, self._comm)[1:] - self._nodes[0]
+            tiny = self._widths < _TINY_CELL * distances
             dofs = np.unique(self.dofs[tiny])
-            diagonal.array[dofs[dofs < diagonal.local_size]] *= 1 + 1e-14
+            diagonal.array[dofs[dofs < diagonal.local_size]] *= 1 + _PIVOT_LIFT
             matrix.setDiagonal(diagonal)
             diagonal.destroy()
         return matrix

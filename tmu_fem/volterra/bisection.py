@@ -13,7 +13,24 @@ from tmu_fem.volterra.panels import POINTS, Panels, chopped, subdivide
 FIRST_PANELS = 256  # their samples are at most 1/2690 of the interval apart
 MAX_PANELS = 2**21
 RTOL = 1e-13  # for the last two coefficients; the interpolant itself is closer
-_BATCH = 2**12
+NEGLIGIBLE = 1e-4 * RTOL  # of the function's norm: many such panels still add up to round-off
+CHOP = 2e-15  # of the function's size: a smaller coefficient is the rounding of the fit
+FLOOR_ULPS = 512  # the narrowest panel: its outermost Gauss points stay clear of its ends
+FLOOR_SHARE = 1e-60  # of the interval: the same beside 0, where the floats never run out
+SLOPE_ULPS = FLOOR_ULPS // 2  # a panel between two breaks that is this narrow shows no slope
+PROBE = 2.0**-44  # of the width, from either end: a jump that is closer does not count
+PROBE_WEIGHT = 0.1  # an interpolant is about ten times worse at the ends than inside
+STEPS_ASIDE = (1, 16, 256)  # in ulps, off a singular point, for formulas that round t
+STALLED = 1 / 16  # of the parent's error: a smooth function gains far more by a bisection
+NOISE_MARGIN = 8  # how far one estimate of the same noise may exceed another
+MOST_ROUNDING = 1e-2  # of the spread: more is a jump, and not the rounding of the times
+HARMLESS_ROUNDING = 1e-11  # of the peak: accepted without waiting for the error to stall
+MOST_NOISE = 1e-4  # of the peak: leaves room for a formula in single precision
+SLIVERS = 4096  # to a panel: so narrow that whatever is not noise looks smooth
+SLIVER_START = 0.381966  # the golden section, where no user puts a kink
+_BATCH = 2**12  # panels fitted at once: small enough for the cache
+
+_PROBES = np.array([-1.0, 1.0]) * (1 - 2 * PROBE)  # on [−1, 1]
 
 
 class InfiniteLoad(ValueError):
@@ -42,7 +59,7 @@ class Integrand:
 
     def floor(self, a: Array, b: Array) -> Array:
         """Return the width below which the samples of a panel would run together."""
-        return np.maximum(512 * self.ulp(a, b), 1e-60 * (self.T - self.t0))
+        return np.maximum(FLOOR_ULPS * self.ulp(a, b), FLOOR_SHARE * (self.T - self.t0))
 
     def weight(self, a: Array, b: Array) -> Array:
         """Return what an error of 1 on the panel (a, b) adds to the norm."""
@@ -94,8 +111,8 @@ def bisect(integrand: Integrand, breaks: Array) -> Resolved:
 
         scale = np.maximum(fit.peak, size)
         misfit = fit.error * integrand.weight(a, b)
-        good = (fit.error <= RTOL * scale) | (misfit <= 1e-4 * RTOL * size)
-        good |= _is_noise(integrand, a, b, fit, stalled=~good & (fit.error > before / 16))
+        good = (fit.error <= RTOL * scale) | (misfit <= NEGLIGIBLE * size)
+        good |= _is_noise(integrand, a, b, fit, stalled=~good & (fit.error > STALLED * before))
         at_floor = ~good & (b - a < 2 * integrand.floor(a, b))
         split = ~good & ~at_floor
         budget -= int(split.sum())
@@ -104,7 +121,7 @@ def bisect(integrand: Integrand, breaks: Array) -> Resolved:
 
         keep = ~split
         total += float(shares[keep].sum())
-        series = legendre.padded(chopped(fit.series[:, keep], 2e-15 * scale[keep]), POINTS)
+        series = legendre.padded(chopped(fit.series[:, keep], CHOP * scale[keep]), POINTS)
         done.append((a[keep], series, np.where(good, 0.0, misfit)[keep], at_floor[keep]))
         a, b, before = a[split], b[split], np.tile(fit.error[split], 2)
         middle = a + (b - a) / 2
@@ -121,16 +138,16 @@ def sample_times(a: Array, b: Array) -> Array:
 
     The probes expose a jump between the outermost Gauss point and the end.
     """
-    x = np.append((legendre.gauss(POINTS).points + 1) / 2, [2.0**-44, 1 - 2.0**-44])
+    x = np.append((legendre.gauss(POINTS).points + 1) / 2, [PROBE, 1 - PROBE])
     return np.clip(a + (b - a) * x[:, None], np.nextafter(a, b), np.nextafter(b, a))
 
 
 def interpolate(values: Array) -> tuple[Array, Array]:
     """Return the series through values at `sample_times`, and an estimate of its error."""
     series = legendre.fit(values[:POINTS])
-    ends = legendre.basis(np.array([-1.0, 1.0]) * (1 - 2.0**-43), POINTS).T @ series
+    ends = legendre.basis(_PROBES, POINTS).T @ series
     misses = np.abs(ends - values[POINTS:]).max(axis=0)
-    return series, np.abs(series[-2:]).sum(axis=0) + 0.1 * misses
+    return series, np.abs(series[-2:]).sum(axis=0) + PROBE_WEIGHT * misses
 
 
 def _fit(integrand: Integrand, a: Array, b: Array) -> _Fit:
@@ -145,19 +162,19 @@ def _fit(integrand: Integrand, a: Array, b: Array) -> _Fit:
 
     # The times were rounded. Move the values back to where they belong, to first order.
     ulps = (b - a) / integrand.ulp(a, b)
-    x = np.append(legendre.gauss(POINTS).points, np.array([-1.0, 1.0]) * (1 - 2.0**-43))
+    x = np.append(legendre.gauss(POINTS).points, _PROBES)
     slopes = legendre.basis(x, POINTS).T @ legendre.differentiation(POINTS) @ legendre.fit(inner)
-    values -= slopes * (2 * (t - a) / (b - a) - 1 - x[:, None]) * (ulps > 256)
+    values -= slopes * (2 * (t - a) / (b - a) - 1 - x[:, None]) * (ulps > SLOPE_ULPS)
 
     series, error = interpolate(values)
-    series[1:, ulps <= 256] = 0.0
+    series[1:, ulps <= SLOPE_ULPS] = 0.0
     return _Fit(series, error, np.maximum(high, -low), high - low)
 
 
 def _finite_values(integrand: Integrand, t: Array, a: Array, b: Array) -> Array:
     """Evaluate, stepping off any singular point that a sample happens to hit."""
     values = integrand.f(t.ravel()).reshape(t.shape)
-    for ulps in (1, 16, 256):
+    for ulps in STEPS_ASIDE:
         if np.isfinite(values).all():
             return values
         row, k = np.nonzero(~np.isfinite(values))
@@ -177,13 +194,16 @@ def _finite_values(integrand: Integrand, t: Array, a: Array, b: Array) -> Array:
 
 def _is_noise(integrand: Integrand, a: Array, b: Array, fit: _Fit, stalled: Array) -> Array:
     """Tell which panels are as good as the function's own rounding allows."""
-    rounding = np.minimum(8 * integrand.ulp(a, b) / (b - a), 1e-2) * fit.spread
-    noise = (fit.error <= rounding) & (stalled | (rounding <= 1e-11 * fit.peak))
+    rounding = np.minimum(NOISE_MARGIN * integrand.ulp(a, b) / (b - a), MOST_ROUNDING) * fit.spread
+    harmless = rounding <= HARMLESS_ROUNDING * fit.peak
+    noise = (fit.error <= rounding) & (stalled | harmless)
 
     # Noise is as large on a sliver of the panel. A fast oscillation or a kink is not.
-    sliver = np.maximum((b - a) / 4096, integrand.floor(a, b))
-    k = np.flatnonzero(stalled & ~noise & (fit.error <= 1e-4 * fit.peak) & (8 * sliver < b - a))
+    sliver = np.maximum((b - a) / SLIVERS, integrand.floor(a, b))
+    could_be_noise = stalled & ~noise & (fit.error <= MOST_NOISE * fit.peak)
+    has_room = NOISE_MARGIN * sliver < b - a
+    k = np.flatnonzero(could_be_noise & has_room)
     if k.size:
-        start = a[k] + 0.381966 * (b - a)[k]
-        noise[k] = fit.error[k] <= 8 * _fit(integrand, start, start + sliver[k]).error
+        start = a[k] + SLIVER_START * (b - a)[k]
+        noise[k] = fit.error[k] <= NOISE_MARGIN * _fit(integrand, start, start + sliver[k]).error
     return noise

@@ -18,6 +18,9 @@ from tmu_fem.volterra.panels import POINTS, Panels, between, locate, merge
 from tmu_fem.volterra.pieces import SLOW, Fast, Slow
 
 _CHUNK = 2**13  # pieces × oscillators in flight: small enough for the cache
+_FEWEST_PIECES = 16  # in a chunk, lest Python's overhead take over
+_EXACT_ANGLES = (100, 1e150)  # below, rounding is harmless; above, Dekker's product overflows
+_SMALL_CORRECTION = 1e7  # up to this angle, the square of its rounding error is below ε
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +49,13 @@ class Duhamel:
         span = np.subtract(t, self.t0)[..., None]
         angle = span * self.omega
         phase = np.exp(1j * angle)
-        if not 100 < (largest := float(np.max(angle))) < 1e150:
+        if not _EXACT_ANGLES[0] < (largest := float(np.max(angle))) < _EXACT_ANGLES[1]:
             return phase
         start = span - np.expand_dims(t, -1)
         lost = (np.expand_dims(t, -1) - (span - start)) - (self.t0 + start)
         (a, b), (c, d) = _halves(span), _halves(self.omega)
         error = (a * c - angle + a * d + b * c) + b * d + lost * self.omega
-        return phase * (1 + 1j * error if largest < 1e7 else np.exp(1j * error))
+        return phase * (1 + 1j * error if largest < _SMALL_CORRECTION else np.exp(1j * error))
 
     def states(self, times: Array, start: Array | None = None) -> Array:
         """Return y just before each of the increasing `times`, from `start` at the first."""
@@ -114,7 +117,7 @@ class Duhamel:
         kicks = [(forcing.impulses, weights) for forcing, weights in rows if forcing.impulses.size]
         changes = [*regular.edges, *weak.edges, *(impulses[:, 0] for impulses, _ in kicks)]
         edges = merge([times, *(between(e, times[0], times[-1]) for e in changes)])
-        step = max(_CHUNK // self.omega.size, 16)
+        step = max(_CHUNK // self.omega.size, _FEWEST_PIECES)
         for i in range(0, edges.size - 1, step):
             own = edges[i : i + step + 1]
             chunk = _Chunk(self, own, regular.on(own), weak.on(own), kicks, start)

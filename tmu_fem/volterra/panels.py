@@ -6,10 +6,15 @@ from functools import cache
 
 import numpy as np
 
-from tmu_fem.checks import EPS, Array
+from tmu_fem.checks import EPS, TINY, Array
 from tmu_fem.volterra import legendre
 
 POINTS = 16  # Gauss points, and so coefficients, on a sampled panel
+UNSEEN = EPS / 8  # of a panel's size: coefficients below it do not add up to a rounding error
+SHORT, MANY = 1e-3, 500  # pieces this short, and this many to a panel, are quicker by Taylor
+RECORD = 1000  # so many straight panels are a record, in which no two would join
+JOIN_RTOL = 1e-13  # of the mean of |f|: the accuracy to which it was sampled
+CHOP_SHARE = 1 / 50  # of the tolerance: all dropped coefficients together stay well within it
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +96,12 @@ class Panels:
         ratio = np.diff(edges) / width
 
         bounds = _restriction_bounds(len(series)) @ np.abs(series)
-        largest = (bounds / np.maximum(bounds[0], 1e-300)).max(axis=1)
-        needed = largest * ratio.max() ** np.arange(len(series)) > EPS / 8
+        largest = (bounds / np.maximum(bounds[0], TINY)).max(axis=1)
+        needed = largest * ratio.max() ** np.arange(len(series)) > UNSEEN
         size = int(np.flatnonzero(needed).max(initial=0)) + 1
 
         middle = 2 * (edges[:-1] - start) / width - 1 + ratio
-        if ratio.max() < 1e-3 and edges.size > 500 * own.size:
+        if ratio.max() < SHORT and edges.size > MANY * own.size:
             return _by_taylor(series, counts, middle, ratio, size)
         x = middle + ratio * legendre.gauss(size).points[:, None]
         return legendre.fit(legendre.evaluate(np.repeat(series, counts, axis=1), x))
@@ -108,10 +113,11 @@ class Panels:
 
     def compact(self) -> "Panels":
         """Return the function, to round-off, on as few panels as joining neighbours gives."""
-        if len(self.series) > POINTS or (len(self.series) <= 2 and self.edges.size > 1000):
-            return self  # of high degree, or a record
+        is_record = len(self.series) <= 2 and self.edges.size > RECORD
+        if is_record or len(self.series) > POINTS:
+            return self
         mean = np.abs(self.series).max(axis=0) @ (np.diff(self.edges) / np.ptp(self.edges))
-        return coarsened(self.edges, self.series[..., None], 1e-13 * mean)[0]
+        return coarsened(self.edges, self.series[..., None], JOIN_RTOL * mean)[0]
 
 
 def coarsened(edges: Array, series: Array, tolerance: float) -> list[Panels]:
@@ -136,7 +142,9 @@ def coarsened(edges: Array, series: Array, tolerance: float) -> list[Panels]:
         gone = left[good] + 1
         edges, series = np.delete(edges, gone), np.delete(series, gone, axis=1)
         offset, idle = 1 - offset, 0 if gone.size else idle + 1
-    return [Panels(edges, chopped(one, tolerance / 50)) for one in np.moveaxis(series, 2, 0)]
+    return [
+        Panels(edges, chopped(one, CHOP_SHARE * tolerance)) for one in np.moveaxis(series, 2, 0)
+    ]
 
 
 def chopped(series: Array, noise: Array | float) -> Array:

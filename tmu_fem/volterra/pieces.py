@@ -7,10 +7,13 @@ pieces needs, and then the series for the true y(−1).
 
 import numpy as np
 
-from tmu_fem.checks import Array
+from tmu_fem.checks import TINY, Array
 from tmu_fem.volterra import legendre
 
 SLOW = 4.0  # the pivots of `Slow` first vanish at 4.49, the first zero of j₁
+ROUND_OFF = 1e-17  # a series ends where a bound of its coefficients falls below this
+MILLER_MARGIN = 20  # orders past twice the last wanted, from which a wrong start has died out
+MILLER_SEED = 1e-100  # leaves the recurrence room to grow
 
 
 class Slow:
@@ -84,9 +87,9 @@ class Fast:
 def _series_size(kappa: float, q: Array) -> int:
     """Return the number of coefficients after which those of y are below round-off."""
     sizes = np.abs(q).max(axis=1)
-    sizes = sizes / max(sizes.max(), 1e-300)
+    sizes = sizes / max(sizes.max(), TINY)
     n, bound = 0, 1.0
-    while n < len(q) + 1 or bound > 1e-17:
+    while n < len(q) + 1 or bound > ROUND_OFF:
         bound = (kappa * bound + (sizes[n] if n < len(q) else 0.0)) / (2 * n + 1)
         n += 1
     return n + 1
@@ -107,9 +110,9 @@ def _spherical_bessel(kappa: Array, size: int) -> tuple[Array, Array]:
 
     low = np.flatnonzero(kappa < size)  # upwards is unstable there: run down, as Miller did
     if low.size:
-        top = 2 * size + 20
+        top = 2 * size + MILLER_MARGIN
         down = np.zeros((top + 2, low.size))
-        down[top] = 1e-100
+        down[top] = MILLER_SEED
         for n in range(top, 0, -1):
             down[n - 1] = (2 * n + 1) / kappa[low] * down[n] - down[n + 1]
         down *= (j[:2, low] * down[:2]).sum(axis=0) / (down[:2] ** 2).sum(axis=0)

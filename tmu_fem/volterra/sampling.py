@@ -6,11 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from tmu_fem import checks
-from tmu_fem.checks import Array
+from tmu_fem.checks import TINY, Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.bisection import MAX_PANELS, InfiniteLoad, Integrand, bisect
 from tmu_fem.volterra.panels import POINTS, Panels, between, merge
 from tmu_fem.volterra.singular import find_breaks, tip
+
+NEAR_ZERO = 1e-7  # of the interval: within about √ε of 0, a formula may cancel to nothing
+GRAIN = 4  # times the farthest time at which it did: the spacing that it can tell apart
+SEARCHES = 2  # for breaks: a second finds those that a stronger neighbour hid
+TIP_PANELS, TIP_WIDTHS = 4096, 2**16  # how far from a tip its noise reaches, at most
+WARN_ABOVE = 1e-8  # a relative misfit that would show in the results
+REFUSE_ABOVE = 1e-2  # one that would make them meaningless
 
 
 class Sampled(NamedTuple):
@@ -30,12 +37,12 @@ def sample(integrand: Integrand, announced: Array) -> Sampled:
         resolved = bisect(integrand, breaks)
     except InfiniteLoad as error:
         # Beside 0, a formula such as (exp(t) − 1)^−0.5 cancels long before the floats run out.
-        if abs(error.time) > 1e-7 * (T - t0):
+        if abs(error.time) > NEAR_ZERO * (T - t0):
             raise
-        integrand = replace(integrand, grain=4 * abs(error.time))
+        integrand = replace(integrand, grain=GRAIN * abs(error.time))
         breaks = merge([breaks, between(np.zeros(1), t0, T)])
         resolved = bisect(integrand, breaks)
-    for _ in range(2):
+    for _ in range(SEARCHES):
         found = find_breaks(integrand, resolved, breaks)
         if not found.size:
             break
@@ -56,24 +63,24 @@ def sample(integrand: Integrand, announced: Array) -> Sampled:
             width = edges[k + 1] - edges[k]
             hidden.append((edges[k] + width / 2, result.hidden))
             # The extrapolation also makes up for the noisy panels beside the tip.
-            near = np.arange(max(k - 4096, 0), min(k + 4096, misfit.size))
-            near = near[resolved.at_floor[near] & (np.abs(edges[near] - c) < 2**16 * width)]
+            near = np.arange(max(k - TIP_PANELS, 0), min(k + TIP_PANELS, misfit.size))
+            near = near[resolved.at_floor[near] & (np.abs(edges[near] - c) < TIP_WIDTHS * width)]
             misfit[near] = 0.0
             misfit[k] = result.misfit
 
-    _report(integrand, panels, misfit / max(resolved.size, 1e-300))
+    _report(integrand, panels, misfit / max(resolved.size, TINY))
     return Sampled(panels, breaks[1:-1], np.reshape(hidden, (-1, 2)))
 
 
 def _report(integrand: Integrand, panels: Panels, misfit: Array) -> None:
     error = np.linalg.norm(misfit) if integrand.square else misfit.sum()
-    if error <= 1e-8:
+    if error <= WARN_ABOVE:
         return
     message = (
         f"{integrand.name} is resolved only to about {error:.1e} of its size, the worst place "
         f"being t = {panels.edges[misfit.argmax()]:.10g}: it is too rough for double precision "
         f"or for the limit of {MAX_PANELS:,} panels"
     )
-    if error > 1e-2:
+    if error > REFUSE_ABOVE:
         raise ValueError(message)
     checks.warn(message)

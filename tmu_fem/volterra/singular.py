@@ -10,12 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem.checks import Array
+from tmu_fem.checks import TINY, Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.bisection import Integrand, Resolved
 from tmu_fem.volterra.panels import POINTS, Panels, between, locate, merge
 
-_SHELLS = 24
+SHELLS, FEWEST_SHELLS = 24, 8  # to extrapolate from: the far ones are free of rounded times
+DECAY_SHELLS = 12  # the innermost, where the strongest power shows
+WYNN_ORDER = 6  # removes three geometric sequences; more would only amplify noise
+DIVERGENT = 0.999  # a ratio of neighbouring shells that noise cannot tell from 1
+FASTEST_DECAY = 2.0**-8  # a smoother function has nothing on the tip, whatever its power
+CLUSTER = 64  # in widths: unresolved panels that are closer have one cause
+ZOOMS, ZOOM_STEPS = 4, 32  # each keeps 3 steps, which leads from a few panels to one ulp
+_INFINITE = 1e300  # stands in for a value that is not finite, and can be subtracted
 
 
 class Tip(NamedTuple):
@@ -30,7 +37,7 @@ def find_breaks(integrand: Integrand, resolved: Resolved, known: Array) -> Array
     """Return one time for each cluster of unresolved panels that is not at a known break."""
     k = np.flatnonzero(resolved.at_floor)
     a, b = resolved.panels.edges[k], resolved.panels.edges[k + 1]
-    reach = 64 * (b - a)
+    reach = CLUSTER * (b - a)
     cluster = np.cumsum(a - np.append(-np.inf, b)[:-1] > reach)
     at_known = np.searchsorted(known, a - reach) < np.searchsorted(known, b + reach, side="right")
     order = np.lexsort((-resolved.misfit[k], cluster))
@@ -42,15 +49,15 @@ def find_breaks(integrand: Integrand, resolved: Resolved, known: Array) -> Array
     a, b, column = a[worst], b[worst], np.arange(worst.size)
     a, b = a - (b - a), b + (b - a)
     at_zero = (a <= 0) & (b >= 0)
-    for _ in range(4):  # zoom in tenfold on the steepest step
-        t = a + (b - a) * np.linspace(0, 1, 33)[:, None]
+    for _ in range(ZOOMS):  # zoom in tenfold on the steepest step
+        t = a + (b - a) * np.linspace(0, 1, ZOOM_STEPS + 1)[:, None]
         values = integrand.f(t.ravel()).reshape(t.shape)
-        values[~np.isfinite(values)] = 1e300
+        values[~np.isfinite(values)] = _INFINITE
         i = np.abs(np.diff(values, axis=0)).argmax(axis=0)
-        a, b = t[np.maximum(i - 1, 0), column], t[np.minimum(i + 2, 32), column]
+        a, b = t[np.maximum(i - 1, 0), column], t[np.minimum(i + 2, ZOOM_STEPS), column]
     # A point that is not finite is the singular one. Otherwise the smaller value is at the break.
     left, right = np.abs(values[i, column]), np.abs(values[i + 1, column])
-    i += np.where(np.maximum(left, right) == 1e300, right > left, right < left)
+    i += np.where(np.maximum(left, right) == _INFINITE, right > left, right < left)
     return np.where(at_zero, 0.0, t[i, column])
 
 
@@ -64,9 +71,9 @@ def tip(integrand: Integrand, panels: Panels, c: float, room: float) -> Tip | No
     else:
         at_end = False
     width = panels.edges[locate(panels.edges, c) + 1] - c
-    radii = 2.0 ** (np.ceil(np.log2(width)) + np.arange(_SHELLS + 1))
+    radii = 2.0 ** (np.ceil(np.log2(width)) + np.arange(SHELLS + 1))
     radii = radii[radii <= abs(room) / 2]
-    if radii.size < 8:
+    if radii.size < FEWEST_SHELLS:
         return None
 
     edges = merge([c + radii, between(panels.edges, c, c + radii[-1])])
@@ -84,11 +91,11 @@ def tip(integrand: Integrand, panels: Panels, c: float, room: float) -> Tip | No
     effect = distance * f if tested else f
     squared = integrand.square or tested
     decay = _decay(shells(effect**2 if squared else np.abs(effect)))
-    if decay > 0.999:
+    if decay > DIVERGENT:
         raise ValueError(_refusal(integrand, c if room > 0 else -c))
 
     integral, error = _remainder(shells(effect))
-    power = -float(np.log2(max(decay, 2.0**-8)))  # of the distance, in the shells' integrals
+    power = -float(np.log2(max(decay, FASTEST_DECAY)))  # of the distance, in the shells' integrals
     if integrand.square:
         series, hidden = _square_tip((power - 1) / 2)
     else:
@@ -129,8 +136,8 @@ def _load_tip(b: float) -> tuple[Array, float]:
 
 def _decay(shells: Array) -> float:
     """Return the typical ratio of a shell's integral to that of the next one out."""
-    inner = shells[1:13]
-    return float(np.median(inner[:-1] / np.maximum(inner[1:], 1e-300)))
+    inner = shells[1 : DECAY_SHELLS + 1]
+    return float(np.median(inner[:-1] / np.maximum(inner[1:], TINY)))
 
 
 def _remainder(shells: Array) -> tuple[float, float]:
@@ -138,7 +145,7 @@ def _remainder(shells: Array) -> tuple[float, float]:
     column = -np.cumsum(shells)[::-1]  # the sums from outside, less everything that is known
     previous = np.zeros(column.size + 1)
     best, error = 0.0, float(np.abs(shells[:3]).sum())
-    for order in range(1, 7):
+    for order in range(1, WYNN_ORDER + 1):
         with np.errstate(all="ignore"):
             previous, column = column, previous[1:-1] + 1 / np.diff(column)
             steps = np.abs(np.diff(column))
