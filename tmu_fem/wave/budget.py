@@ -48,6 +48,7 @@ HOPE = 2  # times the order so far: only what fails even then is given up
 HOPELESS_MODES, HOPELESS_SHARE = 400, 1 / 4  # modes, or of the capacity, before giving up
 NO_PROGRESS = 0.5  # the relative error of a basis that has not begun to converge
 LEAST_TIME_MEMORY = 1 / 8  # of max_memory: what the time mesh gets, however large the basis
+FLOOR_FOR_TIME, FLOOR_IN_ERROR = 0.1, 0.01  # of an estimate's floor, which is a cautious bound
 AT_REST = 100  # times the rounding of u0: a solution below that has no relative error
 
 
@@ -87,7 +88,7 @@ class Budget:
     def allow_for(self, data: DataError) -> None:
         """Start on a system. Its basis need not be better than its sources."""
         self._data, self._settled, self._out_of_reach = data, False, False
-        self.tol = BASIS_SHARE * max(self._wanted, self._source_error[self.norm])
+        self.tol = BASIS_SHARE * self._left_by_sources(self._wanted, self.norm)
 
     def tighten_sources(self, estimate: Estimate) -> bool:
         """Ask for more digits of a source that radiates little. Tell whether that was needed."""
@@ -99,6 +100,13 @@ class Budget:
         factor = SOURCE_MARGIN * allowed / self._data.bound
         self.source_accuracy = max(factor * self.source_accuracy, FINEST_SOURCE)
         return True
+
+    def _left_by_sources(self, tol: float, norm: Norm) -> float:
+        """Return the tolerance that the other parts share."""
+        used = self._source_error[norm]
+        if used <= SOURCE_SHARE * tol:
+            return tol
+        return used if used >= tol else float(np.sqrt(tol**2 - used**2))
 
     @property
     def _source_error(self) -> Array:
@@ -116,7 +124,11 @@ class Budget:
         if self._is_met(estimates[-1]):
             self._out_of_reach = False
             return True
-        self._out_of_reach = self._out_of_reach or self._is_hopeless(evolution, estimates, scope)
+        self._out_of_reach = (
+            self._out_of_reach
+            or self._needs_too_many_cells(evolution, estimates[-1], scope)
+            or self._needs_too_many_modes(evolution, estimates, scope)
+        )
         is_rough = not self._given and self._is_rough(estimates, scope)
         self._settled = (is_rough or self._out_of_reach) and self._can_settle(estimates, scope)
         return self._settled
@@ -132,9 +144,7 @@ class Budget:
     def _is_met(self, estimate: Estimate) -> bool:
         k = self.norm
         error = max(estimate.error[k], estimate.final[k] / FINAL_SLACK)
-        return error <= max(
-            self.tol * estimate.norm[k], estimate.floor[k], estimate.round_off[k] / 2
-        )
+        return error <= max(self.tol * estimate.norm[k], _attainable(estimate, k))
 
     def _is_slow(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
         last = estimates[-1]
@@ -149,58 +159,60 @@ class Budget:
         needed = forecast.modes_for(estimates, self.norm, self.tol * last.norm[self.norm])
         return min(needed, scope.unknowns) > NEARLY_THERE * last.size
 
-    def _is_hopeless(
+    def _needs_too_many_cells(self, evolution: Evolution, last: Estimate, scope: Scope) -> bool:
+        most = self.most_cells(evolution)
+        can_judge = not self._fixed and last.size >= JUDGED_STEPS * scope.width
+        if not can_judge or self._cells_at_worst(evolution) <= most:
+            return False
+        return self._cells_at_least(evolution, last) > most
+
+    def _needs_too_many_modes(
         self, evolution: Evolution, estimates: Sequence[Estimate], scope: Scope
     ) -> bool:
-        """Tell whether the tolerance needs more time cells, or more modes, than fit the memory."""
         last, k = estimates[-1], self.norm
-        allowed = max(self._wanted, self.tol) * last.norm[k]
-        most = self.most_cells(evolution)
-        could_overflow = evolution.omega.max(initial=0.0) * self._T > 2 * self._degree * most
-        if could_overflow and not self._fixed and last.size >= JUDGED_STEPS * scope.width:
-            ringing = Ringing(evolution, self._T, self._degree)
-            if ringing.cells_for(k, allowed, cautious=True) > most:
-                return True
-
         if scope.unknowns <= scope.capacity:
             return False
+        well_begun = last.size >= HOPELESS_SHARE * scope.capacity
         if self._is_slow(estimates, scope):
-            patient = last.size >= min(HOPELESS_MODES, HOPELESS_SHARE * scope.capacity)
-            return patient and forecast.modes_for(estimates, k, allowed, HOPE) > scope.capacity
-        if (
-            last.error[k] > NO_PROGRESS * last.norm[k]
-            and last.size >= HOPELESS_SHARE * scope.capacity
-        ):
+            needed = forecast.modes_for(estimates, k, self._allowed(last), HOPE)
+            return needed > scope.capacity and (well_begun or last.size >= HOPELESS_MODES)
+        if well_begun and last.error[k] > NO_PROGRESS * last.norm[k]:
             # A wave of dense modes needs a vector for each half period.
-            radians = (
-                2
-                * self._degree
-                * Ringing(evolution, self._T, self._degree).cells_for(k, allowed, True)
-            )
+            radians = 2 * self._degree * self._cells_at_least(evolution, last)
             return radians / np.pi > scope.capacity
         return False
 
     def _can_settle(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
         """Tell whether the displacement has converged, or is not going to."""
         last, k = estimates[-1], Norm.DISPLACEMENT
-        patience = min(
-            max(PATIENT_MODES, JUDGED_STEPS * scope.width), HOPELESS_SHARE * scope.capacity
-        )
+        patience = max(PATIENT_MODES, JUDGED_STEPS * scope.width)
+        patience = min(patience, int(HOPELESS_SHARE * scope.capacity))
         tol = DEFAULT_TOL if last.size < patience else SETTLED_TOL
-        allowed = max(BASIS_SHARE * tol * _deformation(last), last.floor[k], last.round_off[k] / 2)
+        allowed = max(BASIS_SHARE * tol * _deformation(last), _attainable(last, k))
         if last.error[k] <= allowed:
             return True
         needed = min(forecast.modes_for(estimates, k, allowed), scope.unknowns)
-        return last.size >= patience and max(needed, last.size) > MOST_PATIENCE * patience
+        return last.size >= patience and needed > MOST_PATIENCE * patience
+
+    def _allowed(self, estimate: Estimate) -> float:
+        """Return the absolute error past which the tolerance is missed."""
+        return max(self._wanted, self.tol) * estimate.norm[self.norm]
+
+    def _cells_at_least(self, evolution: Evolution, estimate: Estimate) -> float:
+        ringing = Ringing(evolution, self._T, self._degree)
+        return ringing.cells_for(self.norm, self._allowed(estimate), cautious=True)
+
+    def _cells_at_worst(self, evolution: Evolution) -> float:
+        """Return what `Ringing` would, were the fastest mode to ring all the time."""
+        return evolution.omega.max(initial=0.0) * self._T / (2 * self._degree)
 
     # The time mesh
 
     def most_cells(self, evolution: Evolution) -> int:
         """Return the time cells that the memory has room for."""
         modes = max(evolution.omega.size, 1)
-        left = max(
-            self.memory - 8 * modes * (self._unknowns + modes), LEAST_TIME_MEMORY * self.memory
-        )
+        basis = 8 * modes * (self._unknowns + modes)
+        left = max(self.memory - basis, LEAST_TIME_MEMORY * self.memory)
         per_cell = 8 * (self._degree + 4) * (modes + 8) * evolution.comm.size  # with work space
         return int(np.clip(left // per_cell, FIRST_CELLS, cell_limit(self._degree)))
 
@@ -209,8 +221,7 @@ class Budget:
         goal = self._time_goal(self.norm, self._wanted, estimate.norm[self.norm], estimate)
         most = self.most_cells(evolution)
         patient = min(PATIENT_COEFFICIENTS / max(estimate.size, 1), most / MOST_PATIENCE)
-        at_worst = evolution.omega.max(initial=0.0) * self._T / (2 * self._degree)
-        if at_worst <= patient and not self._settled:
+        if self._cells_at_worst(evolution) <= patient and not self._settled:
             return goal
 
         ringing, k = Ringing(evolution, self._T, self._degree), Norm.DISPLACEMENT
@@ -232,15 +243,19 @@ class Budget:
     def _time_goal(self, norm: Norm, tol: float, scale: float, estimate: Estimate) -> TimeGoal:
         """The mesh need not be much better than what the sources and the basis have reached."""
         scale = max(scale, 1e-300)
-        reached = max(estimate.error[norm], estimate.round_off[norm], estimate.floor[norm] / 10)
-        relative = max(reached / scale, self._source_error[norm])
-        return TimeGoal(norm, TIME_SHARE * max(tol, min(relative, 1.0)), scale)
+        reached = max(
+            estimate.error[norm], estimate.round_off[norm], FLOOR_FOR_TIME * estimate.floor[norm]
+        )
+        tol = max(self._left_by_sources(tol, norm), reached / scale)
+        return TimeGoal(norm, TIME_SHARE * min(tol, 1.0), scale)
 
     # The verdict
 
     def parts(self, estimate: Estimate, amplitudes: Amplitudes) -> Array:
         """Return the errors (3, 2) of the time mesh, of the basis and of the sources, by `Norm`."""
-        basis = np.hypot(np.maximum(estimate.error, estimate.floor / 100), estimate.round_off)
+        basis = np.hypot(
+            np.maximum(estimate.error, FLOOR_IN_ERROR * estimate.floor), estimate.round_off
+        )
         return np.array([amplitudes.error, basis, self._source_error * amplitudes.norm])
 
     def complaint(self, estimate: Estimate, amplitudes: Amplitudes, noise: float) -> str | None:
@@ -251,10 +266,7 @@ class Budget:
         if at_rest or errors[k] <= self._wanted * amplitudes.norm[k]:
             return None
         may_settle = not self._given and (self._settled or self._data.ramps[k] > DEFAULT_TOL / 2)
-        if (
-            may_settle
-            and errors[Norm.DISPLACEMENT] <= SETTLED_TOL * amplitudes.norm[Norm.DISPLACEMENT]
-        ):
+        if may_settle and (errors <= SETTLED_TOL * amplitudes.norm)[Norm.DISPLACEMENT]:
             return None
 
         cause, remedy = self._obstacle(estimate, amplitudes)
@@ -286,6 +298,11 @@ class Budget:
         if self._settled:
             limit += ", which it would pass at the rate so far"
         return limit, f"try {other_norm}a larger tol, smoother data or more memory"
+
+
+def _attainable(estimate: Estimate, norm: Norm) -> float:
+    """Return the error of a basis below which round-off leaves nothing to gain."""
+    return max(estimate.floor[norm], estimate.round_off[norm] / 2)
 
 
 def _deformation(estimate: Estimate) -> float:
