@@ -1,0 +1,33 @@
+from contextlib import ExitStack
+
+from mpi4py import MPI
+
+import pytest
+
+from tmu_fem.evolution.krylov import Krylov
+from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.progress import Progress
+from tmu_fem.threads import one_blas_thread
+
+
+@pytest.fixture
+def cleanup():
+    with ExitStack() as stack, one_blas_thread():
+        yield stack
+
+
+@pytest.fixture
+def krylov(cleanup):
+    """Make the Krylov method for a `Dense` system, with its solver beside it."""
+
+    def make(dense):
+        system = dense.system(cleanup)
+        solver = ShiftedSolver(system.matrices, None)
+        return Krylov(system, solver, Progress(MPI.COMM_SELF, False)), solver
+
+    return make
+
+
+@pytest.fixture
+def evolve(krylov):
+    return lambda dense, goal: krylov(dense)[0].evolve(goal)
