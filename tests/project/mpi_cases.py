@@ -1,4 +1,4 @@
-"""Run by test_mpi.py on 1, 2 and 3 ranks. Prints what every rank found, as JSON."""
+"""Run by test_mpi.py on 1, 2 and 3 ranks. Prints what every rank found in each case, as JSON."""
 
 import json
 import sys
@@ -139,7 +139,7 @@ def conditions(V):
 
 
 def dirichlet_dofs():
-    square, x, t = box(2, 4), [[0.4, 0.3], [0.0, 0.5], [0.75, 1.0]], [0.1, 0.25]
+    square, x, t = box(2, 2), [[0.4, 0.3], [0.0, 0.5], [0.75, 1.0]], [0.1, 0.25]
     scalar, vector = (fem.functionspace(square, ("P", 2, shape)) for shape in (None, (2,)))
     for V, part in ((scalar, scalar), (vector, vector), (vector, vector.sub(1))):
         values = []
@@ -170,6 +170,9 @@ def long_scripts():
 
 
 if __name__ == "__main__":
-    results = comm.gather([np.ravel(values).tolist() for values in globals()[sys.argv[1]]()])
+    results = {
+        case: comm.gather([np.ravel(values).tolist() for values in globals()[case]()])
+        for case in sys.argv[1:]
+    }
     if comm.rank == 0:
         print(json.dumps(results))

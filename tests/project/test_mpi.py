@@ -1,22 +1,29 @@
+"""The cases in mpi_cases.py give the same numbers on 1, 2 and 3 ranks."""
+
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-CASES = Path(__file__).with_name("mpi_cases.py")
+RTOL = {"ode": 1e-10, "wave": 1e-8, "spacetime": 1e-7, "dirichlet_dofs": 1e-7}
+LAUNCH = "-m", "mpi4py", "-m", "tests.project.mpi_cases"
 
 
-@pytest.mark.parametrize(
-    ("case", "rtol"),
-    [("ode", 1e-10), ("wave", 1e-8), ("spacetime", 1e-7), ("dirichlet_dofs", 1e-7)],
-)
-def test_one_two_and_three_ranks_agree(python, tmp_path, case, rtol):
+@pytest.fixture(scope="module")
+def runs(request, python, tmp_path_factory):
+    """Launch once for each number of ranks, with all the cases that were selected."""
+    tests = [item for item in request.session.items if "runs" in item.fixturenames]
+    cases = [item.callspec.params["case"] for item in tests if item.path == request.path]
+    folder = tmp_path_factory.mktemp("mpi")
+    return {ranks: python(*LAUNCH, *cases, ranks=ranks, cwd=folder) for ranks in (1, 2, 3)}
+
+
+@pytest.mark.parametrize(("case", "rtol"), RTOL.items())
+def test_one_two_and_three_ranks_agree(runs, case, rtol):
     results = []
-    for ranks in (1, 2, 3):
-        run = python("-m", "mpi4py", CASES, case, ranks=ranks, cwd=tmp_path)
+    for ranks, run in runs.items():
         assert run.returncode == 0, run.stderr
-        first, *others = json.loads(run.stdout.splitlines()[-1])
+        first, *others = json.loads(run.stdout.splitlines()[-1])[case]
         assert others == [first] * (ranks - 1)
         results.append(first)
     for serial, *parallel in zip(*results, strict=True):
@@ -25,7 +32,7 @@ def test_one_two_and_three_ranks_agree(python, tmp_path, case, rtol):
 
 
 def test_kept_results_and_dropped_meshes_on_two_ranks(python):
-    run = python("-m", "mpi4py", CASES, "long_scripts", ranks=2)
+    run = python(*LAUNCH, "long_scripts", ranks=2)
     assert run.returncode == 0, run.stderr
 
 
