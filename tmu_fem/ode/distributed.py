@@ -63,14 +63,15 @@ def own_nodes(nodes: Array, comm: MPI.Intracomm) -> Array:
 def own_moments(duhamel: Duhamel, nodes: Array, degree: int, comm: MPI.Intracomm) -> Moments:
     """Return the moments of z on this rank's share of the cells.
 
-    Each rank integrates the load over its own span. A scan then hands it the history.
+    Each rank integrates the load over its own span. The earlier ranks' results are its history.
     """
     own = own_nodes(nodes, comm)
     start = duhamel.initial
     if comm.size > 1:
-        gain = duhamel.states(own[[0, -1]], np.zeros_like(start))[-1] if own.size > 1 else 0j
-        history = comm.exscan(gain * duhamel.phase(own[-1]).conj())
-        start = (start + (history if comm.rank else 0)) * duhamel.phase(own[0])
+        span = own[[0, -1]]
+        gain = duhamel.states(span, np.zeros_like(start))[-1]
+        for earlier, added in comm.allgather((span, gain))[: comm.rank]:
+            start = duhamel.unloaded().states(earlier, start)[-1] + added
     if own.size == 1:
         series = np.empty((degree + 1, 0, start.size), complex)
         return Moments(series, np.empty((0, start.size, 2)))
