@@ -9,16 +9,19 @@ from tmu_fem.loads import Impulse, Load, Piecewise, Ricker, Samples, WeakDerivat
 __version__ = "0.1.0"
 
 __all__ = [
+    "PML",
     "AccuracyWarning",
     "Characteristics",
     "DrivenBoundary",
     "Impulse",
     "Load",
+    "ModalDamping",
     "ModalPropagator",
     "OdeSolution",
     "Piecewise",
     "PointSource",
     "Propagator",
+    "Rayleigh",
     "Ricker",
     "Samples",
     "Source",
@@ -42,6 +45,7 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.ode.forms import bilinear_form, linear_form, transform
     from tmu_fem.ode.solution import OdeSolution
     from tmu_fem.ode.solve import solve_ode
+    from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
     from tmu_fem.problem.description import WaveProblem
     from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
     from tmu_fem.spacetime.characteristics import Characteristics

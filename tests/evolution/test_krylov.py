@@ -36,7 +36,7 @@ def pulse(n=200):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_complete_basis_is_exact(evolve, kind):
     dense = bar(kind, 7)
-    evolution, estimate = evolve(dense, Tolerance(1e-10))
+    (evolution,), estimate = evolve(dense, Tolerance(1e-10))
     assert motion(evolution, TIMES) == pytest.approx(dense.exact(TIMES), abs=1e-10)
     squares = linalg.eigvalsh(dense.K[1:-1, 1:-1], dense.M[1:-1, 1:-1])
     assert evolution.omega**2 == pytest.approx(squares, rel=1e-11)
@@ -45,7 +45,7 @@ def test_a_complete_basis_is_exact(evolve, kind):
 
 def test_the_modes_are_orthonormal_and_the_norms_count_the_lifts(evolve):
     dense = bar("all", 60)
-    evolution, _ = evolve(dense, Tolerance(1e-1))
+    (evolution,), _ = evolve(dense, Tolerance(1e-1))
     size, lifts = evolution.omega.size, len(evolution.lifts.signals)
     modes = evolution.vectors(np.eye(size), np.zeros((size, lifts)))
     assert modes @ dense.M @ modes.T == pytest.approx(np.eye(size), abs=1e-9)
@@ -60,7 +60,7 @@ def test_the_modes_are_orthonormal_and_the_norms_count_the_lifts(evolve):
 @pytest.mark.parametrize(("norm", "tol"), [(Norm.ENERGY, 1e-1), (Norm.DISPLACEMENT, 1e-3)])
 def test_the_estimate_is_near_the_true_error(evolve, kind, norm, tol):
     dense = bar(kind, 160, T=0.1)
-    evolution, estimate = evolve(dense, Tolerance(tol, norm))
+    (evolution,), estimate = evolve(dense, Tolerance(tol, norm))
     error, size = dense.errors(evolution)
     assert estimate.size < 158 and estimate.error[norm] <= tol * estimate.norm[norm]
     assert 1 / 2 < error[norm] / estimate.error[norm] < 3
@@ -70,11 +70,11 @@ def test_the_estimate_is_near_the_true_error(evolve, kind, norm, tol):
 def test_a_later_call_goes_on_and_leaves_the_first_result_alone(krylov):
     dense, goal = pulse(), Tolerance(1e-2)
     method, _ = krylov(dense)
-    first, rough = method.evolve(goal)
+    (first,), rough = method.evolve(goal)
     before = motion(first, TIMES)
     assert method.evolve(goal)[1] is rough
     goal.tol = 1e-4
-    second, fine = method.evolve(goal)
+    (second,), fine = method.evolve(goal)
     assert any(estimate is rough for estimate in goal.seen) and rough.size < fine.size < 200
     error, size = dense.errors(second)
     assert error[Norm.ENERGY] < 3e-4 * size[Norm.ENERGY]
@@ -83,7 +83,7 @@ def test_a_later_call_goes_on_and_leaves_the_first_result_alone(krylov):
 
 def test_the_basis_stops_at_the_memory_and_says_how_far_it_is(evolve):
     dense, memory = pulse(), 1.3e5
-    evolution, estimate = evolve(dense, Tolerance(1e-9, memory=memory))
+    (evolution,), estimate = evolve(dense, Tolerance(1e-9, memory=memory))
     assert 0 < 8 * 200 * estimate.size < memory
     assert estimate.error == pytest.approx(dense.errors(evolution)[0], rel=0.7)
     assert (estimate.error > 1e-6 * estimate.norm).all()
@@ -92,9 +92,9 @@ def test_the_basis_stops_at_the_memory_and_says_how_far_it_is(evolve):
 def test_one_mode_needs_one_vector_and_rest_needs_none(evolve):
     K, M = chain(30)
     squares, modes = linalg.eigh(K, M)
-    evolution, _ = evolve(Dense(K, M, v0=modes[:, 2]), Tolerance(1e-8, finest=1e-4))
+    (evolution,), _ = evolve(Dense(K, M, v0=modes[:, 2]), Tolerance(1e-8, finest=1e-4))
     assert evolution.omega == pytest.approx(np.sqrt(squares[[2]]))
-    evolution, estimate = evolve(Dense(K, M), Tolerance(1e-8))
+    (evolution,), estimate = evolve(Dense(K, M), Tolerance(1e-8))
     assert estimate.size == 0 and not motion(evolution, TIMES).any()
 
 
@@ -105,7 +105,7 @@ def test_two_free_bodies_drift_and_fall_exactly(evolve, T):
     dense = Dense(
         K, M, T, u0=3.0, v0=first, loads=[Harmonic(2 * M @ (1 - first))], elastic=Springs(K)
     )
-    evolution, estimate = evolve(dense, Tolerance(1e-6))
+    (evolution,), estimate = evolve(dense, Tolerance(1e-6))
     t = T * TIMES[:, None]
     assert motion(evolution, T * TIMES)[0] == pytest.approx(3 + t * first + t**2 * (1 - first))
     assert estimate.deformation < 1e-9 * estimate.norm[Norm.DISPLACEMENT]
@@ -113,7 +113,7 @@ def test_two_free_bodies_drift_and_fall_exactly(evolve, T):
 
 def test_a_free_body_rings_while_it_drifts(evolve):
     dense = Dense(*chain(9), kicks=[(np.eye(9)[0], 0.0)])
-    evolution, _ = evolve(dense, Tolerance(1e-9))
+    (evolution,), _ = evolve(dense, Tolerance(1e-9))
     assert evolution.omega[0] < 1e-9 < 1 < evolution.omega[1]
     assert motion(evolution, TIMES) == pytest.approx(dense.exact(TIMES), abs=1e-9)
 

@@ -158,9 +158,10 @@ class Tolerance:
     norm: Norm = Norm.ENERGY
     memory: float = 1e9
     finest: float = 1e-10
+    one_window: bool = True
     seen: list = field(default_factory=list)
 
-    def is_reached(self, evolution, estimates, scope):
+    def may_stop(self, evolutions, estimates, scope):
         self.seen = list(estimates)
         last, k = estimates[-1], self.norm
         return last.error[k] <= max(self.tol * last.norm[k], last.floor[k])

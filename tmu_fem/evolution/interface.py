@@ -41,6 +41,10 @@ class Motion(Protocol):
     def forcings(self) -> Sequence[Forcing]:
         """The signals that drive it. They say where a time mesh wants nodes."""
 
+    @property
+    def initial(self) -> Array:
+        """z at the start."""
+
     def __getitem__(self, modes: slice) -> Self: ...
 
     def __call__(self, times: Array) -> Array:
@@ -58,10 +62,12 @@ class Evolution:
     """u(t) = the lifts' part + Σₖ modeₖ yₖ(t), with modeₖ = basis × rotation[:, k].
 
     The modes live on the `free` entries. They are orthonormal in M, and in K they are orthogonal,
-    with the squares ω². A *state* holds y and ẏ, with shape (2, times, modes).
+    with the squares ω². That is all that the projection in time needs: under damping they need not
+    move independently. A *state* holds y and ẏ, with shape (2, times, modes).
     """
 
     comm: MPI.Intracomm
+    span: tuple[float, float]  # the times that it covers
     free: Array
     basis: Basis
     rotation: Array
@@ -109,7 +115,7 @@ class Evolution:
 class Estimate:
     """How good an evolution is. The arrays are indexed by `Norm`."""
 
-    size: int  # the modes
+    size: int  # the work, in solves: for a Krylov basis, its modes
     error: Array  # that more work would remove
     final: Array  # the same, were it all the time as it is at T
     round_off: Array  # that more work would not remove
@@ -120,7 +126,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Scope:
-    """How far a method can go, in modes."""
+    """How far a method can go, in the units of `Estimate.size`."""
 
     unknowns: int  # with so many it is exact
     capacity: int  # so many fit the memory
@@ -135,22 +141,31 @@ class Goal(Protocol):
 
     @property
     def tol(self) -> float:
-        """The relative error that the evolution may leave."""
+        """The relative error that the evolution may leave: its share of the user's tolerance."""
 
     @property
     def finest(self) -> float:
-        """The least that `tol` may later become."""
+        """The tolerance to be ready for, in case a later call asks for more."""
 
     @property
     def memory(self) -> float:
         """The bytes for the evolution, over all ranks."""
 
-    def is_reached(self, evolution: Evolution, estimates: Sequence[Estimate], scope: Scope) -> bool:
-        """Judge an evolution, whose estimate is the last of those so far. Collective."""
+    @property
+    def one_window(self) -> bool:
+        """Whether one evolution must cover all times."""
+
+    def may_stop(
+        self, evolutions: Sequence[Evolution], estimates: Sequence[Estimate], scope: Scope
+    ) -> bool:
+        """Tell whether more work is needless or hopeless. The last estimate is theirs."""
 
 
 class Method(Protocol):
     """A way to evolve one system. All is collective."""
 
-    def evolve(self, goal: Goal) -> tuple[Evolution, Estimate]:
-        """Work until the goal is reached or the memory is used up. A later call goes on."""
+    def evolve(self, goal: Goal) -> tuple[list[Evolution], Estimate]:
+        """Work until the goal says stop, or the memory is used up. A later call goes on.
+
+        The evolutions cover consecutive windows of time.
+        """

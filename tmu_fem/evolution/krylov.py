@@ -23,13 +23,15 @@ from tmu_fem.progress import Progress
 
 LEAST_GROWTH, STEPS_PER_LOAD = 8, 3  # vectors: fewer would tell too little of the error
 GROWTH_IF_FAR, GROWTH_IF_NEAR = 0.25, 0.1  # of the basis, so that little of it is in vain
-NEAR = 0.1  # the relative error from which the end may come suddenly
+CONVERGING = 0.1  # the relative error from which the end may come suddenly
 DRIFT = 1e-4  # of the tolerance: how far the basis may be from orthonormal
 LEAST_DRIFT, MOST_DRIFT = 1e-13, 1e-8  # from round-off to √ε, up to which Lanczos is exact
 NEGLIGIBLE = 0.03  # of the tolerance: round-off that is not worth correcting the solves
 LIMITING = 0.3  # and round-off that is worth a new start
 RESOLUTION = 1e-14  # of a state, for each radian of √σ T: differences below that are noise
 MOST_MOVES = 5  # of the shift, so that it cannot go back and forth
+SQUARES = 6  # matrices of the basis's size on each rank: two for each stage that is alive
+WORK_VECTORS = 6  # for each load
 UNDERFLOW = 1e-140  # of a norm: its square has lost its digits
 
 
@@ -43,10 +45,10 @@ class Krylov:
 
     def __init__(self, system: System, solver: ShiftedSolver, progress: Progress) -> None:
         self._system, self._solver, self._progress = system, solver, progress
-        self._frequencies: list[float] = []  # each √σ so far
+        self._frequencies: list[float] = []  # each √σ that was asked for
         self._estimates: list[Estimate] = []  # since the last start
 
-    def evolve(self, goal: Goal) -> tuple[Evolution, Estimate]:
+    def evolve(self, goal: Goal) -> tuple[list[Evolution], Estimate]:
         if not self._frequencies:
             self._start(shift.first_frequency(self._system), goal)
         while not self._is_done(goal) and self._grow(goal):
@@ -57,7 +59,7 @@ class Krylov:
             elif better := self._better_frequency(frequency, goal):
                 self._start(better, goal)
         kept = self._kept.ritz.evolution
-        return replace(kept, basis=kept.basis.head(kept.omega.size)), self._estimates[-1]
+        return [replace(kept, basis=kept.basis.head(kept.omega.size))], self._estimates[-1]
 
     def _start(self, frequency: float, goal: Goal) -> None:
         """Begin a new basis with the shift `frequency`²."""
@@ -68,26 +70,30 @@ class Krylov:
         self._solver.set_shift(frequency**2, max(drift / 10, 1e-12))
         self._lifted = lifted = Lifted(system, self._solver)
         self._lanczos = Lanczos(system.matrices, self._solver, lifted.terms, lifted.offset, drift)
-        self._samples = Samples.of([term.forcing for term in lifted.terms], system.T)
+        forcings = [term.forcing for term in lifted.terms]
+        self._samples = Samples.of(forcings, system.T, system.fastest_decay)
         self._kept = self._latest = self._stage(goal)
         self._estimates = []
+        self._scope = Scope(n, self._capacity(goal.memory), self._lanczos.width)
 
-        # 8 bytes × (the vectors, with their work space, and four square matrices) fit the memory.
-        width = self._lanczos.width
-        room = max(goal.memory / 8 - n * min(6 * width + BLOCK, n), 0.0)
-        capacity = max(int((np.sqrt(n**2 + 16 * room) - n) / 8), 2 * width, 2)
-        self._scope = Scope(n, capacity, width)
+    def _capacity(self, memory: float) -> int:
+        """Return the m for which m vectors, the work space and the m × m matrices fit."""
+        n, width = self._system.matrices.size, self._lanczos.width
+        floats = max(memory / 8 - n * min(WORK_VECTORS * width + BLOCK, n), 0.0)
+        squares = SQUARES * self._system.matrices.comm.size
+        m = (np.sqrt(n**2 + 4 * squares * floats) - n) / (2 * squares)
+        return max(int(m), 2 * max(LEAST_GROWTH, STEPS_PER_LOAD * width))
 
     def _is_done(self, goal: Goal) -> bool:
         if not self._estimates:
             return False
         kept = self._kept.ritz.evolution
-        return self._lanczos.exhausted or goal.is_reached(kept, self._estimates, self._scope)
+        return self._lanczos.exhausted or goal.may_stop([kept], self._estimates, self._scope)
 
     def _grow(self, goal: Goal) -> bool:
         """Add vectors, unless the memory has no room for enough to tell the error."""
         lanczos, size, error = self._lanczos, self._lanczos.basis.size, self._relative_error(goal)
-        growth = GROWTH_IF_NEAR if error < NEAR else GROWTH_IF_FAR
+        growth = GROWTH_IF_NEAR if error < CONVERGING else GROWTH_IF_FAR
         more = max(LEAST_GROWTH, STEPS_PER_LOAD * lanczos.width, int(size * growth))
         target = min(size + more, self._scope.capacity)
         if size and 2 * (target - size) < more and target < self._scope.unknowns:
@@ -133,7 +139,7 @@ class Krylov:
             norm=norm,
             deformation=float(samples.norms(squares[Norm.DISPLACEMENT] @ ~large.ritz.rigid)),
         )
-        # The ranks' sums may differ in the last bit, and their decisions must not.
+        # Unlike a global sum, each rank's own products may differ in the last bit.
         estimate, median = evolution.comm.bcast((estimate, float(median)))
         self._estimates.append(estimate)
         return median

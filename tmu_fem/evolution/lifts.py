@@ -2,8 +2,8 @@
 
 Write u = Σ liftₖ × sₖ(t) + w, where w starts from zero and lives on the free entries. The first
 lift is u0, with s = 1, and loads w by −K u0. A driver's lift H solves (K + σM)H = 0 on the free
-entries, so it loads w by MH (σs − s''); the weak derivative of s' stands for s''. The initial
-velocity is an impulse.
+entries, so it loads w by MH (σs − s''); the weak derivative of s' stands for s''. Damping adds
+−CH s'. The initial velocity is an impulse.
 """
 
 from dataclasses import dataclass
@@ -45,18 +45,25 @@ class Lifted:
 
         vectors, signals = [system.u0], [Panels.constant(1.0, 0.0, T)]
         forces = [system.initial_force]
+        damping, dragged = system.damping, []
         self.terms = [Term(forces[0][free], Forcing(regular=signals[0] * -1.0))]
         for values, signal in system.drivers:
             H = values.copy()
             H[free] = -solver.solve((force(values) + shift * (M @ values))[free])
             s = signal + Panels.constant(-float(signal(np.array(0.0))), 0.0, T)
-            forcing = Forcing(regular=s * shift, weak=s.derivative() * -1.0)
+            regular, speed = s * shift, s.derivative()
+            if drag := damping.alpha - damping.beta * shift:  # KH is −σMH
+                regular += speed * -drag
+            if damping.matrix is not None:
+                dragged.append(Term((damping.matrix @ H)[free], Forcing(regular=speed * -1.0)))
+            forcing = Forcing(regular=regular, weak=speed * -1.0)
             vectors.append(H)
             forces.append(force(H))
             signals.append(s)
             self.terms.append(Term((M @ H)[free], forcing))
         kick = Term((M @ system.v0)[free], Forcing(impulses=np.array([[0.0, 1.0]])))
-        self.terms += [term for term in (kick, *system.loads) if matrices.largest(abs(term.vector))]
+        others = (kick, *dragged, *system.loads)
+        self.terms += [term for term in others if matrices.largest(abs(term.vector))]
 
         lifts, momenta = np.array(vectors), np.array([M @ x for x in vectors])
         gram = np.array([matrices.dot(lifts, np.transpose(x)) for x in (forces, momenta)])
@@ -64,7 +71,7 @@ class Lifted:
         gram[STIFFNESS, 0, 0] = matrices.strain(system.u0) if matrices.largest(abs(lifts[0])) else 0
         self.lifts = Lifts(lifts, signals, gram)
         self.offset = momenta[0, free]  # M u0
-        self._shift, self._matrices = shift, matrices
+        self._shift, self._matrices, self._ratio = shift, matrices, damping.ratio
 
     @cached_property
     def sizes(self) -> Array:
@@ -72,6 +79,22 @@ class Lifted:
         roots = np.sqrt(self._matrices.M.diagonal())
         own = [linalg.norm(term.vector / roots, check_finite=False) for term in self.terms]
         return np.hypot.reduce(self._matrices.comm.allgather(own))
+
+    def modal_loads(
+        self, weights: Array, omega: Array, rigid: Array
+    ) -> tuple[list[Forcing], Array]:
+        """Return the modes' forcings and their weights, from the products with the terms' vectors.
+
+        Modal damping acts on the motion relative to a driver's static lift, which is
+        H + σK⁻¹MH. The difference from H gives one more load.
+        """
+        forcings = [term.forcing for term in self.terms]
+        if not self._ratio:
+            return forcings, weights
+        driven = self.lifts.signals[1:]
+        forcings += [Forcing(regular=signal.derivative()) for signal in driven]
+        factors = np.where(rigid, 0.0, 2 * self._ratio * self._shift / omega)
+        return forcings, np.vstack([weights, weights[1 : 1 + len(driven)] * factors])
 
     def coupling(self, weights: Array, offset: Array) -> Array:
         """Return the products (2, lifts, modes) of the lifts with modes, by STIFFNESS and MASS.

@@ -1,6 +1,6 @@
 """PETSc matrices that act on NumPy arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -40,6 +40,16 @@ class Operator:
         part = Operator(self.matrix.createSubMatrix(index, index), self.cleanup)
         index.destroy()
         return part
+
+    @staticmethod
+    def sum(terms: Sequence[tuple[float, "Operator"]]) -> "Operator":
+        """Return Σ factor × operator, as a new matrix."""
+        (factor, first), *others = terms
+        total = Operator(first.matrix.copy(), first.cleanup)
+        total.matrix.scale(factor)
+        for factor, term in others:
+            total.matrix.axpy(factor, term.matrix, PETSc.Mat.Structure.UNKNOWN)
+        return total
 
     def random(self) -> Array:
         """Return entries between −1/2 and 1/2, the same in every run."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from tmu_fem import parallel
 from tmu_fem.checks import EPS, Array
 from tmu_fem.evolution.interface import Evolution
 from tmu_fem.evolution.lanczos import Lanczos
@@ -15,7 +16,7 @@ from tmu_fem.volterra.duhamel import Duhamel
 
 ULPS = 4  # of the largest eigenvalue of QᵀMQ: how well any is known
 RIGID = 8  # a μ within so many times its doubt cannot be told from zero
-AT_REST = 1e-12  # ωT of a rigid mode: nothing, but z = ẏ + iωy still holds its displacement
+RIGID_PHASE = 1e-12  # ωT of a rigid mode: nothing, but z = ẏ + iωy still holds its displacement
 BALANCED = 1e-11  # of a load's size: a resultant below this is the rounding of none
 NEGATIVE, NEGATIVE_OF_TOP = 1e-7, 1e-12  # of σ and the largest μ: a μ that low is no rounding
 
@@ -40,7 +41,9 @@ class Ritz:
         self._matrices, self._T, shift = system.matrices, system.T, solver.shift
         matrices, comm = self._matrices, self._matrices.comm
         # One rank's eigenvectors serve all: another's could differ in sign.
-        theta, vectors = comm.bcast(None if comm.rank else lanczos.eigenpairs())
+        with parallel.together(comm):
+            pairs = None if comm.rank else lanczos.eigenpairs()
+        theta, vectors = comm.bcast(pairs)
         if theta.min(initial=0.0) < -NEGATIVE / shift:
             raise ValueError(NOT_DEFINITE)
         largest = theta.max(initial=0.0)
@@ -65,21 +68,23 @@ class Ritz:
         # A spring that does not show even beside the least shift is taken for none, with no doubt.
         self.doubt[self.rigid] = RIGID * (of_matrix + ULPS * EPS * solver.wanted)
         if self.rigid.any():
-            mu[self.rigid] = (AT_REST / system.T) ** 2
-            weights[self.rigid & (np.abs(weights) < BALANCED * lifted.sizes[:, None])] = 0.0
-            weights[0, self.rigid] = 0.0  # K u0 has no resultant
+            mu[self.rigid] = (RIGID_PHASE / system.T) ** 2
+            balanced = np.hypot.reduce(weights[:, self.rigid], axis=1) < BALANCED * lifted.sizes
+            balanced[0] = True  # K u0 has no resultant
+            weights[np.ix_(balanced, self.rigid)] = 0.0
 
-        forcings = [term.forcing for term in lifted.terms]
-        self._duhamel = Duhamel(np.sqrt(mu), forcings, weights, 0.0, np.zeros(mu.size, complex))
-        coupling = lifted.coupling(weights, lanczos.watched @ self._rotation)
+        omega, at_rest = np.sqrt(mu), np.zeros(mu.size, complex)
+        loads = lifted.modal_loads(weights, omega, self.rigid)
+        self._duhamel = Duhamel(omega, *loads, 0.0, at_rest, system.damping.of_modes(omega))
         self.evolution = Evolution(
-            comm,
-            matrices.free,
-            lanczos.basis,
-            self._rotation,
-            self._duhamel,
-            lifted.lifts,
-            coupling,
+            comm=comm,
+            span=(0.0, system.T),
+            free=matrices.free,
+            basis=lanczos.basis,
+            rotation=self._rotation,
+            motion=self._duhamel,
+            lifts=lifted.lifts,
+            coupling=lifted.coupling(weights, lanczos.watched @ self._rotation),
         )
 
     def phases(self) -> Array:

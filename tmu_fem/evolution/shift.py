@@ -1,7 +1,8 @@
 """Where the shift σ is chosen: from the data at first, and then from the error.
 
 A Krylov basis of (K + σM)⁻¹M is smallest with √σ near the highest frequency that it must resolve,
-if the modes lie densely. Where they are few, as in a beam, any low shift does.
+if the modes lie densely. Where they are few, as in a beam, any low shift does. `ShiftedSolver`
+raises a shift that the rounding of K would make unsafe, and keeps one that is near enough.
 """
 
 import numpy as np
@@ -13,8 +14,9 @@ LOWEST = 10.0  # √σ T: a run cannot tell slower frequencies apart
 HIGHEST = 1e4  # √σ T: a slow mode's phase is off by ε σ T², and no basis of this size would fit
 ABOVE_TYPICAL = 2.5  # from the typical frequency of a signal or an error to its highest
 SLOW_PHASE = 1e-15  # of σT²: the round-off in the phase of a slow mode
-JUDGED, JUDGED_STEPS = 24, 6  # vectors, in all and a load, before the error has a frequency
-JUDGED_SHARE = 1 / 4  # of the unknowns: a larger basis is soon complete
+LEAST_SIZE, LEAST_STEPS = 24, 6  # vectors, in all and a load, before the error has a frequency
+LARGEST_SHARE = 1 / 4  # of the unknowns: a larger basis is soon complete
+WORTH_LOWERING = 100.0  # √σ T from which a lower shift can save much
 DENSE = 100  # a higher shift pays only once √σ T is below so many times the basis's size
 FAR, NEAR = 30, 1.5  # times the tolerance: an error from which it is worth starting again
 TOO_LOW_IF_FAR, TOO_LOW_IF_NEAR, TOO_HIGH = 2.5, 6, 1 / 12  # the error's frequency over √σ
@@ -44,13 +46,15 @@ def next_frequency(
         size: the vectors so far, which a new start loses.
         width: the number of loads.
     """
-    if not max(JUDGED, JUDGED_STEPS * width) <= size <= JUDGED_SHARE * system.matrices.size:
+    if not max(LEAST_SIZE, LEAST_STEPS * width) <= size <= LARGEST_SHARE * system.matrices.size:
         return None
     wanted, ratio = min(ABOVE_TYPICAL * of_error, HIGHEST / system.T), of_error / tried[-1]
-    too_low = ratio > TOO_LOW_IF_FAR if excess > FAR else ratio > TOO_LOW_IF_NEAR and excess > NEAR
+    is_far, is_near = excess > FAR, excess <= NEAR
+    too_low = not is_near and ratio > (TOO_LOW_IF_FAR if is_far else TOO_LOW_IF_NEAR)
     can_rise = wanted > TOO_LOW_IF_FAR * tried[-1] and of_error * system.T < DENSE * size
-    can_fall = min(tried) == tried[-1] > 10 * LOWEST / system.T
-    too_high = excess > FAR and ratio < TOO_HIGH
+    too_high = is_far and ratio < TOO_HIGH
+    has_risen = tried[-1] > min(tried)
+    can_fall = not has_risen and tried[-1] * system.T > WORTH_LOWERING
     if (too_low and can_rise) or (too_high and can_fall):
         return max(wanted, LOWEST / system.T)
     return None

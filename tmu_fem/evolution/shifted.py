@@ -5,6 +5,8 @@ whole eigenvalue of a thin member, and it gives a free body a spring. `Matrices.
 error. So where it matters, each solve is corrected by its residual in that product.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -12,6 +14,8 @@ from tmu_fem.checks import EPS, Array
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.system import Matrices
 from tmu_fem.linear_solver import LinearSolver, Options, cholesky
+
+Losses = Callable[[float], Operator]
 
 SMALL_FACTOR = 400_000  # unknowns in 2D up to which PETSc's quick solves beat MUMPS's factoring
 MARGIN = 1e3  # of σ over the rounding of K, so that each correction gains three digits
@@ -36,15 +40,24 @@ class ShiftedSolver:
         self.A = Operator(matrices.K.matrix.copy(), matrices.K.cleanup)
         self._solver: LinearSolver | None = None
         self._measured = False
+        self._losses: Losses | None = None
+        self._loss: Operator | None = None
 
-    def set_shift(self, wanted: float, rtol: float) -> None:
-        """Prepare to solve to `rtol`, with the `wanted` shift or the least that is safe."""
+    def set_shift(self, wanted: float, rtol: float, losses: Losses | None = None) -> None:
+        """Prepare to solve to `rtol`, with the `wanted` shift or the least that is safe.
+
+        `losses` takes s = √σ to a further term of A on the free entries, such as s C.
+        """
+        if losses is not self._losses:
+            self._losses, self.shift = losses, np.inf  # so that A is made again
         self.wanted = wanted
         if not self._measured and MARGIN * self.rounding > HARMLESS * wanted:
             self._prepare(MARGIN * self.rounding, rtol)
             self.rounding, self._measured = self._rounding_of_moving_parts(), True
         if self.would_change(wanted):
             self._prepare(max(wanted, MARGIN * self.rounding), rtol)
+        elif self._solver:
+            self._solver.require(rtol)
 
     def would_change(self, wanted: float) -> bool:
         """Tell whether asking for a shift leads to one that is far from the present."""
@@ -54,7 +67,8 @@ class ShiftedSolver:
         if not self.corrected:
             return self.A @ x
         matrices = self._matrices
-        return matrices.force(matrices.padded(x))[matrices.free] + self.shift * (matrices.M @ x)
+        y = matrices.force(matrices.padded(x))[matrices.free] + self.shift * (matrices.M @ x)
+        return y if self._loss is None else y + self._loss @ x
 
     def solve(self, b: Array) -> Array:
         """Return A⁻¹ b."""
@@ -89,6 +103,9 @@ class ShiftedSolver:
         A.zeroEntries()
         for factor, term in ((1.0, matrices.K), (shift, matrices.M)):
             A.axpy(factor, term.matrix, PETSc.Mat.Structure.UNKNOWN)
+        self._loss = self._losses(np.sqrt(shift)) if self._losses else None
+        if self._loss is not None:
+            A.axpy(1.0, self._loss.matrix, PETSc.Mat.Structure.UNKNOWN)
         if self._solver is None:
             own = matrices.dimension < 3 and matrices.size <= SMALL_FACTOR
             defaults = cholesky(matrices.comm.size, "nd" if own else None)

@@ -1,7 +1,7 @@
-"""What is to be evolved: the matrices, loads and initial data of M ü + K u = F."""
+"""What is to be evolved: the matrices, loads and initial data of M ü + C u̇ + K u = F."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from tmu_fem import parallel
 from tmu_fem.checks import EPS, Array
+from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.linear_solver import LinearSolver, SolverError
 from tmu_fem.volterra.forcing import Forcing
@@ -105,7 +106,7 @@ class Matrices:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """M ü + K u = Σ loads on the free entries for 0 < t < T. `u0` and `v0` have all entries."""
+    """M ü + C u̇ + K u = Σ loads on the free entries, until T. `u0` and `v0` have all entries."""
 
     matrices: Matrices
     T: float
@@ -113,12 +114,25 @@ class System:
     v0: Array
     loads: Sequence[Term] = ()
     drivers: Sequence[Driver] = ()
+    damping: Damping = field(default_factory=Damping)
 
     @cached_property
     def initial_force(self) -> Array:
         """K u0."""
         at_zero = not self.matrices.largest(np.abs(self.u0))
         return np.zeros(self.u0.size) if at_zero else self.matrices.force(self.u0)
+
+    @cached_property
+    def fastest_decay(self) -> float:
+        """The largest rate at which damping takes energy, within a small factor."""
+        matrices, damping = self.matrices, self.damping
+        rates = damping.of_modes(np.array([np.sqrt(matrices.top)]))
+        rate = 0.0 if rates is None else float(rates[0])
+        if damping.matrix is not None:
+            rate += matrices.largest(
+                damping.matrix.diagonal()[matrices.free] / matrices.M.diagonal()
+            )
+        return rate
 
     @cached_property
     def noise(self) -> float:

@@ -11,6 +11,7 @@ from tmu_fem.evolution.system import System, Term
 from tmu_fem.ode.distributed import SharedSampler
 from tmu_fem.problem.boundary import Boundary
 from tmu_fem.problem.callable_loads import compress
+from tmu_fem.problem.damping_terms import assemble_damping
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.load_vectors import by_signal
 from tmu_fem.problem.matrices import assemble_matrices
@@ -34,6 +35,7 @@ class Assembly:
         self._problem, self._boundary = problem, Boundary(problem)
         boundary, comm = self._boundary, problem.V.mesh.comm
         self.matrices = assemble_matrices(problem, ~boundary.constrained, may_factor, cleanup)
+        self._damping = assemble_damping(problem, self.matrices)
 
         self._u0 = fields.owned(boundary.start(problem.u0).x).copy()
         self._v0 = fields.owned(fields.interpolate(problem.V, problem.v0, "v0").x).copy()
@@ -59,5 +61,6 @@ class Assembly:
                 loads.append(Term(vector[free], Forcing(regular=signal)))
             compression = max(compression, parts.error)
             bound += np.sqrt(T) * parts.bound
-        system = System(self.matrices, T, self._u0, self._v0, loads, self._boundary.driven)
+        drivers = self._boundary.driven
+        system = System(self.matrices, T, self._u0, self._v0, loads, drivers, self._damping)
         return system, DataError(compression, bound, self._boundary.ramps)

@@ -10,13 +10,14 @@ from dolfinx import fem
 
 from tmu_fem import checks, parallel
 from tmu_fem.loads import Load
+from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
 from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
 from tmu_fem.space import elements, fields
 from tmu_fem.space.interpolation import fault_of
 
 
 class WaveProblem:
-    """The problem m(ü, v) + k(u, v) = ⟨f, v⟩ for all v in `V`, on the times (0, T).
+    """The problem m(ü, v) + d(u̇, v) + k(u, v) = ⟨f, v⟩ for all v in `V`, on the times (0, T).
 
     By default it is ü − ∇·(c²∇u) = f. Constants and functions are read when it is solved.
 
@@ -26,6 +27,8 @@ class WaveProblem:
         c: the wave speed: a number, a UFL expression, a function, or a callable of x.
         stiffness: in place of `c`, any symmetric, positive semi-definite UFL form k.
         mass: any symmetric, positive definite UFL form m. By default the L² product.
+        damping: d, as `Rayleigh`, `ModalDamping`, a `PML`, any symmetric, positive semi-definite
+            UFL form (dashpots, absorbing boundaries, lossy regions), or a list that adds them up.
         bcs: Dirichlet conditions. The rest of the boundary has the natural condition.
         sources: `Source`, `PointSource` and `DrivenBoundary` objects, and callables f(x, t)
             of points x with shape (3, n) and one time t. A callable is compressed to separable
@@ -43,6 +46,7 @@ class WaveProblem:
         c: Any = 1.0,
         stiffness: ufl.Form | None = None,
         mass: ufl.Form | None = None,
+        damping: Any = None,
         bcs: Any = (),
         sources: Any = (),
         u0: Any = None,
@@ -58,7 +62,9 @@ class WaveProblem:
             self.bcs = tuple(bc for bc in conditions if not isinstance(bc, DrivenBoundary))
             driven = [bc for bc in conditions if isinstance(bc, DrivenBoundary)]
             self.sources = (*driven, *_listed(sources))
+            self.damping = tuple(_listed(damping))
             self._check_operators()
+            self._check_damping()
             self._check_data()
         parallel.require_same(V.mesh.comm, T=self.T, sources=len(self.sources))
         for element in elements.parts(V.ufl_element()):
@@ -81,6 +87,34 @@ class WaveProblem:
             fields.check_field(V.mesh, self.c, (), "c")
         else:
             checks.positive("c", self.c)
+
+    def _check_damping(self) -> None:
+        for term in self.damping:
+            if isinstance(term, ufl.Form):
+                fields.check_form(self.V, term, 2, "damping")
+            elif isinstance(term, PML):
+                self._check_layer(term)
+            elif not isinstance(term, Rayleigh | ModalDamping):
+                raise ValueError(
+                    "damping is Rayleigh(alpha, beta), ModalDamping(ratio), PML(box), a bilinear "
+                    f"UFL form or a list of these, got {type(term).__name__}"
+                )
+
+    def _check_layer(self, layer: PML) -> None:
+        V, dim = self.V, self.V.mesh.geometry.dim
+        if V.value_shape != () or V.ufl_element().is_mixed or self.stiffness or self.mass:
+            raise ValueError(
+                "a PML is for the scalar wave equation with a speed c, not for a vector V or "
+                "a stiffness or mass form; give dashpots or a lossy region as a damping form"
+            )
+        if V.mesh.topology.dim != dim:
+            raise ValueError("a PML needs a flat mesh, not a curve or a surface in space")
+        if layer.box.shape[1] < dim or layer.box[:, dim:].any():
+            raise ValueError(f"a PML's box needs corners with {dim} coordinates, got {layer}")
+        if sum(isinstance(term, PML) for term in self.damping) > 1:
+            raise ValueError("give one PML: its box has a layer on every side that leaves room")
+        if any(isinstance(term, ModalDamping) and term.ratio for term in self.damping):
+            raise ValueError("ModalDamping cannot go with a PML, which has no modes; use Rayleigh")
 
     def _check_data(self) -> None:
         V = self.V
@@ -121,5 +155,5 @@ def check_problem(problem: Any) -> None:
 
 
 def _listed(items: Any) -> list[Any]:
-    several = isinstance(items, Iterable) and not callable(items)
+    several = isinstance(items, Iterable) and not callable(items) and not isinstance(items, str)
     return [] if items is None else list(items) if several else [items]

@@ -31,10 +31,10 @@ def assemble_matrices(
     if not comm.allreduce(int(free.sum())):
         raise ValueError("the Dirichlet conditions leave no degree of freedom")
     stiffness, mass = _forms(problem)
-    K, M = _assemble(stiffness, cleanup), _assemble(mass, cleanup)
+    K, M = assemble(stiffness, cleanup), assemble(mass, cleanup)
     matrices = Matrices(comm, K, M, free, _Elastic(V, stiffness), V.mesh.topology.dim)
-    _check_symmetric(matrices, K, "stiffness")
-    _check_symmetric(matrices, M, "mass")
+    check_symmetric(matrices, K, "stiffness")
+    check_symmetric(matrices, M, "mass")
     _check_mass(matrices, users=problem.mass is not None)
     can_count = may_factor or matrices.size <= ALWAYS_FACTORED
     if problem.stiffness is not None and matrices.top and can_count:
@@ -84,13 +84,15 @@ def _forms(problem: WaveProblem) -> tuple[ufl.Form, ufl.Form]:
     return c**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, mass
 
 
-def _assemble(form: ufl.Form, cleanup: ExitStack) -> Operator:
+def assemble(form: ufl.Form, cleanup: ExitStack) -> Operator:
+    """Return a bilinear form's matrix on all dofs. Collective."""
     operator = Operator(petsc.assemble_matrix(fem.form(form)), cleanup)
     operator.matrix.assemble()
     return operator
 
 
-def _check_symmetric(matrices: Matrices, A: Operator, name: str) -> None:
+def check_symmetric(matrices: Matrices, A: Operator, name: str) -> None:
+    """Refuse a matrix that is not finite or not symmetric. Collective."""
     x = A.random()
     y = A @ x
     if matrices.comm.allreduce(not np.isfinite(y).all()):
@@ -112,16 +114,21 @@ def _check_mass(matrices: Matrices, users: bool) -> None:
         matrices.solve_mass(x)  # conjugate gradients fail unless it is definite
 
 
-def _check_inertia(matrices: Matrices) -> None:
-    """Count the eigenvalues of K that are negative beyond round-off, by Sylvester's law."""
+def has_negative_eigenvalue(A: Operator, dimension: int) -> bool:
+    """Count by Sylvester's law. Without MUMPS we cannot tell, and say no. Collective."""
     if not PETSc.Sys.hasExternalPackage("mumps"):
-        return
+        return False
     # Minimum fill is the quickest ordering for one use in 2D; ScaLAPACK would hide pivots.
-    mumps = {"mat_mumps_icntl_7": 2 if matrices.dimension < 3 else 7, "mat_mumps_icntl_13": 1}
-    with ExitStack() as cleanup:
-        A = matrices.K.matrix.copy()
-        cleanup.callback(A.destroy)
-        A.axpy(NEGATIVE * matrices.top, matrices.M.matrix, PETSc.Mat.Structure.UNKNOWN)
-        solver = cleanup.enter_context(LinearSolver(A, cholesky(matrices.comm.size, None) | mumps))
-        if solver.ksp.pc.getFailedReason() or solver.ksp.pc.getFactorMatrix().getMumpsInfog(12):
-            raise ValueError(NOT_SEMI_DEFINITE)
+    mumps = {"mat_mumps_icntl_7": 2 if dimension < 3 else 7, "mat_mumps_icntl_13": 1}
+    with LinearSolver(A.matrix, cholesky(A.matrix.comm.size, None) | mumps) as solver:
+        pc = solver.ksp.pc
+        return bool(pc.getFailedReason() or pc.getFactorMatrix().getMumpsInfog(12))
+
+
+def _check_inertia(matrices: Matrices) -> None:
+    """Refuse a K with an eigenvalue that is negative beyond round-off."""
+    A = Operator.sum([(1.0, matrices.K), (NEGATIVE * matrices.top, matrices.M)])
+    negative = has_negative_eigenvalue(A, matrices.dimension)
+    A.matrix.destroy()
+    if negative:
+        raise ValueError(NOT_SEMI_DEFINITE)

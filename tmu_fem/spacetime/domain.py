@@ -56,6 +56,8 @@ class Cylinder:
         for name in ("stiffness", "mass"):
             if getattr(problem, name) is not None:
                 raise ValueError(f"space-time meshes take the speed c, but not a {name} form")
+        if problem.damping:
+            raise ValueError("space-time meshes take no damping and no PML; use solve_wave")
         if not is_lagrange(V):
             raise ValueError(
                 f"space-time meshes need a scalar Lagrange space V, got {V.ufl_element()} with "

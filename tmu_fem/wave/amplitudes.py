@@ -34,7 +34,7 @@ class Amplitudes:
         series = np.empty((degree + 1, nodes.size - 1, own.stop - own.start))
         errors, start = np.zeros((2, nodes.size - 1)), 0
         for batch in evolution.batches(_batch_size(nodes, degree)):
-            part, squares = project_batch(batch.moments(nodes, degree), nodes, batch.omega)
+            part, squares = project_batch(batch, nodes, degree)
             series[..., start : start + batch.omega.size] = part
             errors, start = errors + squares.sum(axis=2), start + batch.omega.size
         series = parallel.gather(comm, series, axis=2)
@@ -69,7 +69,7 @@ class Amplitudes:
             progress(f"solving on {nodes.size - 1:,} time cells")
             latest.clear()
             latest.append(cls.on(nodes, degree, evolution))
-            return latest[0].cell_errors[norm], min(scale, latest[0].norm[norm])
+            return latest[0].cell_errors[norm], scale
 
         refinement.run(nodes, lower_bound, true_error)
         return latest[0]
@@ -106,11 +106,11 @@ def _norms(nodes: Array, series: Array, evolution: Evolution) -> Array:
     for n, row in enumerate(legendre.differentiation(len(series))):
         of_rates += 4 / widths @ np.tensordot(row, series, 1) ** 2 / (2 * n + 1)
 
-    squares = np.zeros(2)
+    squares, within = np.zeros(2), [s.restricted(*evolution.span) for s in lifts.signals]
     for norm, matrix, order in NORM_TERMS:
         own = of_rates if order else of_values
         squares[norm] += own @ evolution.omega**2 if matrix == STIFFNESS else own.sum()
-        signals = [s.derivative() if order else s for s in lifts.signals]
+        signals = [s.derivative() if order else s for s in within]
         rows = zip(signals, evolution.coupling[matrix], lifts.gram[matrix], strict=True)
         for signal, coupling, gram in rows:
             if gram.any():

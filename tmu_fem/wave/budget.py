@@ -18,14 +18,15 @@ from tmu_fem.ode.nodes import cell_limit
 from tmu_fem.ode.refine import FIRST_CELLS
 from tmu_fem.problem.assembly import DataError
 from tmu_fem.wave import forecast
-from tmu_fem.wave.amplitudes import Amplitudes
 from tmu_fem.wave.forecast import Ringing
+from tmu_fem.wave.windows import Windows
 
 DEFAULT_TOL = 1e-5
 SETTLED_TOL = 1e-3  # of the displacement: the least that a solve settles for without a warning
 
 # The squares of the shares add up to 0.6, which leaves room for the estimates' own errors.
 BASIS_SHARE, TIME_SHARE, SOURCE_SHARE = 0.5, 0.5, 0.3
+LEAST_LEFT = 0.2  # of tol: what the basis and the mesh share if the sources use nearly all
 FINAL_SLACK = 2  # the error at T may be so many times its mean, since it grows with time
 
 SOURCE_ACCURACY = 0.01  # of tol, at first: most sources radiate a 30th of what they could
@@ -38,7 +39,7 @@ RESERVE = 1e-3  # of the default tol: how much further such a basis is prepared 
 
 SLOW_ORDER = 3  # an error that falls more slowly than modes^(−3) is that of rough data
 UNDER_WAY = 0.1  # the relative displacement error from which a rate means something
-JUDGED_MODES, JUDGED_STEPS = 100, 8  # and the modes, in all and for each load
+JUDGED_MODES, JUDGED_PER_LOAD = 100, 8  # and the modes, in all and for each load
 NEARLY_THERE = 2  # times the present modes: so many are spent to reach the energy after all
 PATIENT_MODES, MOST_PATIENCE = 500, 4  # modes spent on DEFAULT_TOL; times that on SETTLED_TOL
 PATIENT_COEFFICIENTS = 5e5  # the same, in modes × time cells that the ringing needs at least
@@ -61,7 +62,11 @@ class TimeGoal(NamedTuple):
 
 
 class Budget:
-    """The decisions of one solve. It is the `Goal` of the evolution."""
+    """The decisions of one solve, in the order of its steps.
+
+    It is the `Goal` of the evolution, so its `tol` is the basis's share. It remembers whether the
+    solve has settled, and whether the user's tolerance was found to be out of reach.
+    """
 
     def __init__(
         self,
@@ -74,11 +79,11 @@ class Budget:
         fixed: bool,
     ) -> None:
         """`fixed` says that the user gave the time mesh, whose error is then their own affair."""
-        self.norm, self.memory = norm, memory
-        self._given, self._wanted = tol is not None, DEFAULT_TOL if tol is None else tol
+        self.norm, self.memory, self.one_window = norm, memory, fixed
+        self._tol_is_given, self._users_tol = tol is not None, DEFAULT_TOL if tol is None else tol
         self._T, self._unknowns, self._degree, self._fixed = T, unknowns, degree, fixed
-        self.tol = BASIS_SHARE * self._wanted
-        self.finest = self._wanted * (RESERVE if fixed and tol is None else 1)
+        self.tol = BASIS_SHARE * self._users_tol
+        self.finest = self._users_tol * (RESERVE if fixed and tol is None else 1)
         self.source_accuracy = max(SOURCE_ACCURACY * self.finest, FINEST_SOURCE)
         self._data = DataError(0.0, 0.0, np.zeros(2))
         self._settled = self._out_of_reach = False
@@ -88,14 +93,20 @@ class Budget:
     def allow_for(self, data: DataError) -> None:
         """Start on a system. Its basis need not be better than its sources."""
         self._data, self._settled, self._out_of_reach = data, False, False
-        self.tol = BASIS_SHARE * self._left_by_sources(self._wanted, self.norm)
+        self.tol = BASIS_SHARE * self._left_by_sources(self._users_tol, self.norm)
 
     def tighten_sources(self, estimate: Estimate) -> bool:
         """Ask for more digits of a source that radiates little. Tell whether that was needed."""
         relative = estimate.error[Norm.ENERGY] / max(estimate.norm[Norm.ENERGY], 1e-300)
-        allowed = SOURCE_SHARE * max(self._wanted, relative) * estimate.norm[Norm.ENERGY]
+        allowed = SOURCE_SHARE * max(self._users_tol, relative) * estimate.norm[Norm.ENERGY]
         at_its_best = self._is_compression_stuck or self.source_accuracy <= FINEST_SOURCE
-        if self._data.bound <= allowed or at_its_best:
+        if self._data.bound <= allowed:
+            return False
+        if at_its_best:  # so its own relative error may say too little of its effect
+            effect = self._data.bound / max(estimate.norm[Norm.ENERGY], 1e-300)
+            self._data = self._data._replace(
+                compression=min(max(self._data.compression, effect), 1)
+            )
             return False
         factor = SOURCE_MARGIN * allowed / self._data.bound
         self.source_accuracy = max(factor * self.source_accuracy, FINEST_SOURCE)
@@ -106,7 +117,7 @@ class Budget:
         used = self._source_error[norm]
         if used <= SOURCE_SHARE * tol:
             return tol
-        return used if used >= tol else float(np.sqrt(tol**2 - used**2))
+        return used if used >= tol else max(float(np.sqrt(tol**2 - used**2)), LEAST_LEFT * tol)
 
     @property
     def _source_error(self) -> Array:
@@ -118,27 +129,31 @@ class Budget:
 
     # The basis
 
-    def is_reached(self, evolution: Evolution, estimates: Sequence[Estimate], scope: Scope) -> bool:
-        """Tell whether the basis is as good as it should be made."""
+    def may_stop(
+        self, evolutions: Sequence[Evolution], estimates: Sequence[Estimate], scope: Scope
+    ) -> bool:
+        """Tell whether the basis meets its share, or is as good as it is worth making."""
         self._settled = False
+        if len(estimates) == 1:  # a new basis gets a new chance
+            self._out_of_reach = False
         if self._is_met(estimates[-1]):
             self._out_of_reach = False
             return True
         self._out_of_reach = (
             self._out_of_reach
-            or self._needs_too_many_cells(evolution, estimates[-1], scope)
-            or self._needs_too_many_modes(evolution, estimates, scope)
+            or self._needs_too_many_cells(evolutions, estimates[-1], scope)
+            or self._needs_too_many_modes(evolutions, estimates, scope)
         )
-        is_rough = not self._given and self._is_rough(estimates, scope)
+        is_rough = not self._tol_is_given and self._is_rough(estimates, scope)
         self._settled = (is_rough or self._out_of_reach) and self._can_settle(estimates, scope)
         return self._settled
 
-    def tighten_basis(self, estimate: Estimate, amplitudes: Amplitudes) -> bool:
+    def tighten_basis(self, estimate: Estimate, windows: Windows) -> bool:
         """With no tol, keep the basis's error below a given mesh's. Tell if that needs work."""
-        allowed = BELOW_MESH * amplitudes.error[self.norm]
-        if self._given or self._settled or not estimate.error[self.norm] > allowed > 0:
+        allowed = BELOW_MESH * windows.error[self.norm]
+        if self._tol_is_given or self._settled or not estimate.error[self.norm] > allowed > 0:
             return False
-        self.tol = max(allowed / max(amplitudes.norm[self.norm], 1e-300), FINEST_BASIS)
+        self.tol = max(allowed / max(windows.norm[self.norm], 1e-300), FINEST_BASIS)
         return True
 
     def _is_met(self, estimate: Estimate) -> bool:
@@ -149,7 +164,7 @@ class Budget:
     def _is_slow(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
         last = estimates[-1]
         under_way = last.error[Norm.DISPLACEMENT] < UNDER_WAY * _deformation(last)
-        can_judge = under_way and last.size >= max(JUDGED_MODES, JUDGED_STEPS * scope.width)
+        can_judge = under_way and last.size >= max(JUDGED_MODES, JUDGED_PER_LOAD * scope.width)
         return can_judge and forecast.order(estimates, self.norm) < SLOW_ORDER
 
     def _is_rough(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
@@ -159,15 +174,17 @@ class Budget:
         needed = forecast.modes_for(estimates, self.norm, self.tol * last.norm[self.norm])
         return min(needed, scope.unknowns) > NEARLY_THERE * last.size
 
-    def _needs_too_many_cells(self, evolution: Evolution, last: Estimate, scope: Scope) -> bool:
-        most = self.most_cells(evolution)
-        can_judge = not self._fixed and last.size >= JUDGED_STEPS * scope.width
-        if not can_judge or self._cells_at_worst(evolution) <= most:
+    def _needs_too_many_cells(
+        self, evolutions: Sequence[Evolution], last: Estimate, scope: Scope
+    ) -> bool:
+        most = self.most_cells(evolutions)
+        can_judge = not self._fixed and last.size >= JUDGED_PER_LOAD * scope.width
+        if not can_judge or self._cells_at_worst(evolutions) <= most:
             return False
-        return self._cells_at_least(evolution, last) > most
+        return self._cells_at_least(evolutions, last) > most
 
     def _needs_too_many_modes(
-        self, evolution: Evolution, estimates: Sequence[Estimate], scope: Scope
+        self, evolutions: Sequence[Evolution], estimates: Sequence[Estimate], scope: Scope
     ) -> bool:
         last, k = estimates[-1], self.norm
         if scope.unknowns <= scope.capacity:
@@ -178,14 +195,14 @@ class Budget:
             return needed > scope.capacity and (well_begun or last.size >= HOPELESS_MODES)
         if well_begun and last.error[k] > NO_PROGRESS * last.norm[k]:
             # A wave of dense modes needs a vector for each half period.
-            radians = 2 * self._degree * self._cells_at_least(evolution, last)
+            radians = 2 * self._degree * self._cells_at_least(evolutions, last)
             return radians / np.pi > scope.capacity
         return False
 
     def _can_settle(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
         """Tell whether the displacement has converged, or is not going to."""
         last, k = estimates[-1], Norm.DISPLACEMENT
-        patience = max(PATIENT_MODES, JUDGED_STEPS * scope.width)
+        patience = max(PATIENT_MODES, JUDGED_PER_LOAD * scope.width)
         patience = min(patience, int(HOPELESS_SHARE * scope.capacity))
         tol = DEFAULT_TOL if last.size < patience else SETTLED_TOL
         allowed = max(BASIS_SHARE * tol * _deformation(last), _attainable(last, k))
@@ -196,49 +213,52 @@ class Budget:
 
     def _allowed(self, estimate: Estimate) -> float:
         """Return the absolute error past which the tolerance is missed."""
-        return max(self._wanted, self.tol) * estimate.norm[self.norm]
+        return max(self._users_tol, self.tol) * estimate.norm[self.norm]
 
-    def _cells_at_least(self, evolution: Evolution, estimate: Estimate) -> float:
-        ringing = Ringing(evolution, self._T, self._degree)
+    def _cells_at_least(self, evolutions: Sequence[Evolution], estimate: Estimate) -> float:
+        ringing = Ringing(evolutions[0], self._T, self._degree)
         return ringing.cells_for(self.norm, self._allowed(estimate), cautious=True)
 
-    def _cells_at_worst(self, evolution: Evolution) -> float:
+    def _cells_at_worst(self, evolutions: Sequence[Evolution]) -> float:
         """Return what `Ringing` would, were the fastest mode to ring all the time."""
-        return evolution.omega.max(initial=0.0) * self._T / (2 * self._degree)
+        return evolutions[0].omega.max(initial=0.0) * self._T / (2 * self._degree)
 
     # The time mesh
 
-    def most_cells(self, evolution: Evolution) -> int:
+    def most_cells(self, evolutions: Sequence[Evolution]) -> int:
         """Return the time cells that the memory has room for."""
-        modes = max(evolution.omega.size, 1)
-        basis = 8 * modes * (self._unknowns + modes)
+        sizes = np.array([evolution.omega.size for evolution in evolutions])
+        modes, ranks = sizes.max(), evolutions[0].comm.size
+        basis = 8 * sizes @ (self._unknowns + ranks * sizes)
         left = max(self.memory - basis, LEAST_TIME_MEMORY * self.memory)
-        per_cell = 8 * (self._degree + 4) * (modes + 8) * evolution.comm.size  # with work space
+        per_cell = 8 * (self._degree + 4) * (modes + 8) * ranks  # with work space
         return int(np.clip(left // per_cell, FIRST_CELLS, cell_limit(self._degree)))
 
-    def time_goal(self, evolution: Evolution, estimate: Estimate) -> TimeGoal:
-        """Return what the time mesh is to reach."""
-        goal = self._time_goal(self.norm, self._wanted, estimate.norm[self.norm], estimate)
-        most = self.most_cells(evolution)
-        patient = min(PATIENT_COEFFICIENTS / max(estimate.size, 1), most / MOST_PATIENCE)
-        if self._cells_at_worst(evolution) <= patient and not self._settled:
+    def plan_time_mesh(self, evolutions: Sequence[Evolution], estimate: Estimate) -> TimeGoal:
+        """Return what the time mesh is to reach. The solve may settle here too."""
+        goal = self._time_goal(self.norm, self._users_tol, estimate.norm[self.norm], estimate)
+        most_cells = self.most_cells(evolutions)
+        modes = max(evolutions[0].omega.size, 1)
+        fair_cells = min(PATIENT_COEFFICIENTS / modes, most_cells / MOST_PATIENCE)
+        if self._cells_at_worst(evolutions) <= fair_cells and not self._settled:
             return goal
 
-        ringing, k = Ringing(evolution, self._T, self._degree), Norm.DISPLACEMENT
-        best, least = (
-            self._time_goal(k, tol, _deformation(estimate), estimate)
-            for tol in (DEFAULT_TOL, SETTLED_TOL)
-        )
+        ringing, k = Ringing(evolutions[0], self._T, self._degree), Norm.DISPLACEMENT
+        tight = self._time_goal(k, DEFAULT_TOL, _deformation(estimate), estimate)
+        loose = self._time_goal(k, SETTLED_TOL, _deformation(estimate), estimate)
+        # Only what fails with the whole tolerance, and not just its share, is out of reach.
         cells = ringing.cells_for(goal.norm, goal.tol / TIME_SHARE * goal.scale)
-        least_cells = ringing.cells_for(k, least.tol * least.scale)
-        self._out_of_reach = self._out_of_reach or cells > most
-        is_rough = not self._given and cells > max(patient, SMOOTH_CELLS * least_cells)
-        self._settled = self._settled or is_rough or cells > most
+        loose_cells = ringing.cells_for(k, loose.tol * loose.scale)
+        is_rough = not self._tol_is_given and cells > max(fair_cells, SMOOTH_CELLS * loose_cells)
+        self._out_of_reach = self._out_of_reach or cells > most_cells
+        self._settled = self._settled or is_rough or cells > most_cells
         if not self._settled:
             return goal
-        with_patience = ringing.error_with(k, patient) / best.scale / TIME_SHARE
-        worth_it = least_cells <= MOST_PATIENCE * patient
-        return best._replace(tol=max(best.tol, min(with_patience, least.tol if worth_it else 1)))
+
+        affordable = 2 * ringing.error_with(k, fair_cells) / tight.scale  # twice the least error
+        if loose_cells <= MOST_PATIENCE * fair_cells:
+            affordable = min(affordable, loose.tol)
+        return tight._replace(tol=max(tight.tol, min(affordable, 1.0)))
 
     def _time_goal(self, norm: Norm, tol: float, scale: float, estimate: Estimate) -> TimeGoal:
         """The mesh need not be much better than what the sources and the basis have reached."""
@@ -251,39 +271,41 @@ class Budget:
 
     # The verdict
 
-    def parts(self, estimate: Estimate, amplitudes: Amplitudes) -> Array:
+    def parts(self, estimate: Estimate, windows: Windows) -> Array:
         """Return the errors (3, 2) of the time mesh, of the basis and of the sources, by `Norm`."""
         basis = np.hypot(
             np.maximum(estimate.error, FLOOR_IN_ERROR * estimate.floor), estimate.round_off
         )
-        return np.array([amplitudes.error, basis, self._source_error * amplitudes.norm])
+        return np.array([windows.error, basis, self._source_error * windows.norm])
 
-    def complaint(self, estimate: Estimate, amplitudes: Amplitudes, noise: float) -> str | None:
+    def complaint(self, estimate: Estimate, windows: Windows, noise: float) -> str | None:
         """Return what to tell of a missed tolerance, or None."""
-        parts, k = self.parts(estimate, amplitudes), self.norm
+        parts, k = self.parts(estimate, windows), self.norm
         errors = np.linalg.norm(parts[1:] if self._fixed else parts, axis=0)
-        at_rest = max(errors[Norm.ENERGY], amplitudes.norm[Norm.ENERGY]) <= AT_REST * noise
-        if at_rest or errors[k] <= self._wanted * amplitudes.norm[k]:
+        at_rest = max(errors[Norm.ENERGY], windows.norm[Norm.ENERGY]) <= AT_REST * noise
+        if at_rest or errors[k] <= self._users_tol * windows.norm[k]:
             return None
-        may_settle = not self._given and (self._settled or self._data.ramps[k] > DEFAULT_TOL / 2)
-        if may_settle and (errors <= SETTLED_TOL * amplitudes.norm)[Norm.DISPLACEMENT]:
+        may_settle = not self._tol_is_given and (
+            self._settled or self._data.ramps[k] > DEFAULT_TOL / 2
+        )
+        if may_settle and (errors <= SETTLED_TOL * windows.norm)[Norm.DISPLACEMENT]:
             return None
 
-        cause, remedy = self._obstacle(estimate, amplitudes)
-        relative = np.linalg.norm(parts, axis=0) / np.maximum(amplitudes.norm, 1e-300)
+        cause, remedy = self._obstacle(estimate, windows)
+        relative = errors / np.maximum(windows.norm, 1e-300)
         other = f" ({relative[Norm.DISPLACEMENT]:.1e} in the displacement)" * (k == Norm.ENERGY)
         return (
-            f"the tolerance {self._wanted:.1e} was not met, because of {cause}: reached a relative "
-            f"error of about {relative[k]:.1e}{other} with {estimate.size:,} modes and "
-            f"{amplitudes.nodes.size - 1:,} time cells; {remedy}"
+            f"the tolerance {self._users_tol:.1e} was not met, because of {cause}: reached a relative "
+            f"error of about {relative[k]:.1e}{other} with {windows.modes:,} modes "
+            f"and {windows.nodes.size - 1:,} time cells; {remedy}"
         )
 
-    def _obstacle(self, estimate: Estimate, amplitudes: Amplitudes) -> tuple[str, str]:
+    def _obstacle(self, estimate: Estimate, windows: Windows) -> tuple[str, str]:
         """Return the cause of a miss, and its remedy."""
         k, data = self.norm, self._data
-        allowed = SOURCE_SHARE * self._wanted
-        round_off = max(estimate.round_off[k], estimate.floor[k]) / max(amplitudes.norm[k], 1e-300)
-        time, basis, _ = self.parts(estimate, amplitudes)[:, k] / max(amplitudes.norm[k], 1e-300)
+        allowed = SOURCE_SHARE * self._users_tol
+        round_off = max(estimate.round_off[k], estimate.floor[k]) / max(windows.norm[k], 1e-300)
+        time, basis, _ = self.parts(estimate, windows)[:, k] / max(windows.norm[k], 1e-300)
         largest = max(basis, 0.0 if self._fixed else time)
         if data.ramps[k] > max(allowed, largest / 2):
             return "a jump in a DrivenBoundary's signal", "taper the signal, or raise tol"

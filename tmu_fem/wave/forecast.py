@@ -39,14 +39,15 @@ class Ringing:
         parts = [batch.ringing(samples.times) for batch in evolution.batches()]
         squares = parallel.gather(comm, np.hstack([np.empty((samples.times.size, 0)), *parts]), 1)
         omega = evolution.omega
-        lasts = samples.weights @ (squares > AUDIBLE * squares.max(axis=0))
-        cells = omega * lasts / (2 * degree)
+        durations = samples.weights @ (squares > AUDIBLE * squares.max(axis=0))
+        cells = omega * durations / (2 * degree)
 
-        # With fewer than cells[k] cells, the error is at least errors[:, k].
-        rank = np.argsort(cells)
+        # Half of a ringing's energy is in ωu. With fewer than cells[k], errors[:, k] are left.
+        ascending = np.argsort(cells)
         energies = samples.weights @ squares
-        each = np.array([energies, energies / (2 * omega**2)])[:, rank]
-        self._cells, self._errors = cells[rank], np.sqrt(np.cumsum(each[:, ::-1], axis=1)[:, ::-1])
+        each = np.array([energies, energies / (2 * omega**2)])[:, ascending]
+        self._cells = cells[ascending]
+        self._errors = np.sqrt(np.cumsum(each[:, ::-1], axis=1)[:, ::-1])
 
     def cells_for(self, norm: Norm, error: float, cautious: bool = False) -> float:
         """Return the cells that an absolute `error` needs.
@@ -54,8 +55,8 @@ class Ringing:
         In a basis that is still growing, a mode stands for all down to the one below it. The
         `cautious` answer takes that one's frequency.
         """
-        needed = int((self._errors[norm] > error).sum()) - cautious
-        return float(self._cells[needed - 1]) if needed > 0 else 0.0
+        fastest = np.count_nonzero(self._errors[norm] > error) - (2 if cautious else 1)
+        return float(self._cells[fastest]) if fastest >= 0 else 0.0
 
     def error_with(self, norm: Norm, cells: float) -> float:
         """Return the least absolute error that so many cells leave."""

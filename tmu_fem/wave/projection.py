@@ -12,15 +12,17 @@ import numpy as np
 from scipy.linalg import eigh
 
 from tmu_fem.checks import Array
+from tmu_fem.evolution.interface import Motion
 from tmu_fem.volterra import legendre
-from tmu_fem.volterra.moments import Moments
 
 
-def project_batch(moments: Moments, nodes: Array, omega: Array) -> tuple[Array, Array]:
-    """Return the series (n, cells, oscillators) of u_h with u_h(0) = 0, and its squared errors.
+def project_batch(motion: Motion, nodes: Array, degree: int) -> tuple[Array, Array]:
+    """Return the series (n, cells, oscillators) of u_h, which starts as u does, and its errors.
 
-    Those have shape (2, cells, oscillators): in H¹_μ, then in L².
+    Those are squared, with shape (2, cells, oscillators): in H¹_μ, then in L².
     """
+    moments, omega = motion.moments(nodes, degree), motion.omega
+    moments.series[0] -= 1j * motion.initial.imag  # what is left starts from zero
     size, half = len(moments.series), np.diff(nodes)[:, None] / 2
     means = 1 / (2 * np.arange(size) + 1)
     bubbles, masses = _bubbles(size)
@@ -28,19 +30,20 @@ def project_batch(moments: Moments, nodes: Array, omega: Array) -> tuple[Array, 
     kappa = half * omega
     C, S = half * moments.series.real, kappa * half * moments.series.imag
 
-    damping = 1 / (1 + kappa**2 * masses[:, None, None])
+    condensed = 1 / (1 + kappa**2 * masses[:, None, None])
     loads = legendre.apply((differentiate @ bubbles).T * means, C)
     loads += legendre.apply(bubbles.T * means, S)
     couplings = bubbles[:2] * means[:2, None]  # of the bubbles with the mean and the slope
-    stiffness = kappa**2 * (means[:2, None, None] - kappa**2 * _contract(couplings**2, damping))
+    stiffness = kappa**2 * (means[:2, None, None] - kappa**2 * _contract(couplings**2, condensed))
     stiffness[1] += 1
-    force = S[:2] * means[:2, None, None] - kappa**2 * _contract(couplings, damping * loads)
+    force = S[:2] * means[:2, None, None] - kappa**2 * _contract(couplings, condensed * loads)
     force[1] += C[0]
 
     linear = _sweep(stiffness / (2 * half), force / half)
-    series = _contract(bubbles, damping * (loads - kappa**2 * _contract(couplings.T, linear)))
+    series = _contract(bubbles, condensed * (loads - kappa**2 * _contract(couplings.T, linear)))
     series[:2] += linear
     z = legendre.apply(differentiate, series) / half + 1j * omega * series
+    series[0] += motion.initial.imag / omega
     in_values = (
         2 * half * legendre.mean_square(moments.series.imag - z.imag) + moments.rests[..., 1]
     )

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
+from tmu_fem.evolution.choice import choose_method
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm
-from tmu_fem.evolution.krylov import Krylov
 from tmu_fem.evolution.shifted import ShiftedSolver
 from tmu_fem.garbage import collect_if_due
 from tmu_fem.linear_solver import Options
@@ -23,6 +23,7 @@ from tmu_fem.threads import one_blas_thread
 from tmu_fem.wave.amplitudes import Amplitudes
 from tmu_fem.wave.budget import Budget
 from tmu_fem.wave.solution import ErrorParts, WaveSolution
+from tmu_fem.wave.windows import Window, Windows
 
 NORMS = {"energy": Norm.ENERGY, "displacement": Norm.DISPLACEMENT}
 
@@ -85,55 +86,59 @@ def solve_wave(
         while True:
             system, data_error = assembly.system(budget.source_accuracy, memory, status)
             budget.allow_for(data_error)
-            method = Krylov(system, solver, status)
-            evolution, estimate = method.evolve(budget)
+            method = choose_method(system, solver, budget, status)
+            evolutions, estimate = method.evolve(budget)
             if not budget.tighten_sources(estimate):
                 break
-            del method, evolution
+            del method, evolutions
 
         if not fixed:
-            amplitudes = _adapt(mesh, degree, evolution, estimate, budget, status)
+            windows = _adapt(degree, evolutions, estimate, budget, status)
         else:
-            amplitudes = _project(mesh, degree, evolution, budget, status)
-            if budget.tighten_basis(estimate, amplitudes):
-                evolution, estimate = method.evolve(budget)
-                amplitudes = _project(mesh, degree, evolution, budget, status)
-        if not np.isfinite(amplitudes.norm[k] + amplitudes.error[k]):
+            windows = _project(mesh, degree, evolutions, budget, status)
+            if budget.tighten_basis(estimate, windows):
+                evolutions, better = method.evolve(budget)
+                if mesh.size - 1 <= budget.most_cells(evolutions):
+                    estimate, windows = better, _project(mesh, degree, evolutions, budget, status)
+        if not np.isfinite(windows.norm[k] + windows.error[k]):
             raise ValueError("the solution overflows double precision; rescale the problem")
-        complaint = budget.complaint(estimate, amplitudes, system.noise)
+        complaint = budget.complaint(estimate, windows, system.noise)
 
     check_sources(problem)
     if complaint:
         checks.warn(complaint)
-    errors = ErrorParts(*budget.parts(estimate, amplitudes)[:, k].tolist())
-    return WaveSolution(problem.V, evolution, amplitudes, errors, k, converged=complaint is None)
+    errors = ErrorParts(*budget.parts(estimate, windows)[:, k].tolist())
+    return WaveSolution(problem.V, *windows.all[0], errors, k, converged=complaint is None)
 
 
 def _project(
-    nodes: Array, degree: int, evolution: Evolution, budget: Budget, status: Progress
-) -> Amplitudes:
+    nodes: Array, degree: int, evolutions: list[Evolution], budget: Budget, status: Progress
+) -> Windows:
     """Solve on a given time mesh."""
-    if nodes.size - 1 > (most := budget.most_cells(evolution)):
+    (evolution,) = evolutions
+    if nodes.size - 1 > (most := budget.most_cells(evolutions)):
         raise ValueError(
             f"{nodes.size - 1:,} time cells are past the limit max_memory = {budget.memory:.3g} "
             f"bytes, which leaves room for {most:,} with {evolution.omega.size:,} modes"
         )
     status(f"solving on {nodes.size - 1:,} time cells")
-    return Amplitudes.on(nodes, degree, evolution)
+    return Windows([Window(evolution, Amplitudes.on(nodes, degree, evolution))])
 
 
 def _adapt(
-    nodes: Array,
-    degree: int,
-    evolution: Evolution,
-    estimate: Estimate,
-    budget: Budget,
-    status: Progress,
-) -> Amplitudes:
-    """Solve on a time mesh that is refined from `nodes`."""
-    goal = budget.time_goal(evolution, estimate)
-    order = degree + (goal.norm == Norm.DISPLACEMENT)
-    refinement = Refinement(
-        goal.tol, order, budget.most_cells(evolution), evolution.motion.forcings
-    )
-    return Amplitudes.adapted(nodes, degree, evolution, refinement, goal.norm, goal.scale, status)
+    degree: int, evolutions: list[Evolution], estimate: Estimate, budget: Budget, status: Progress
+) -> Windows:
+    """Solve on a time mesh refined for the tolerance, which windows share by their length."""
+    goal, most = budget.plan_time_mesh(evolutions, estimate), budget.most_cells(evolutions)
+    order, T, windows = degree + (goal.norm == Norm.DISPLACEMENT), evolutions[-1].span[1], []
+    for evolution in evolutions:
+        start, end = evolution.span
+        share = (end - start) / T
+        cells = max(int(share * most), FIRST_CELLS)
+        refinement = Refinement(goal.tol, order, cells, evolution.motion.forcings)
+        nodes, scale = np.linspace(start, end, FIRST_CELLS + 1), goal.scale * np.sqrt(share)
+        amplitudes = Amplitudes.adapted(
+            nodes, degree, evolution, refinement, goal.norm, scale, status
+        )
+        windows.append(Window(evolution, amplitudes))
+    return Windows(windows)

@@ -1,0 +1,54 @@
+"""The term C u̇ of a system, and the memory of an absorbing layer."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from tmu_fem.checks import Array
+from tmu_fem.evolution.operator import Operator
+
+
+class Layer(Protocol):
+    """A force that remembers the past, at many points.
+
+    With B u the values that `read` gives, ψ' + `decay` ψ = B u and χ' = ψ from zero, and the force
+    is Bᵀ(`first` ψ + `second` χ). All arrays have the shape of B u. The methods are collective.
+    """
+
+    decay: Array
+    first: Array
+    second: Array | None  # None stands for zero
+
+    def read(self, u: Array) -> Array:
+        """Return B u, for a vector of all entries."""
+
+    def spread(self, values: Array) -> Array:
+        """Return Bᵀ × values."""
+
+    def matrix(self, weights: Array) -> Operator:
+        """Return Bᵀ diag(weights) B."""
+
+
+@dataclass(frozen=True, eq=False)
+class Damping:
+    """C = `alpha` M + `beta` K + `ratio` of critical in every mode + `matrix`, on all entries.
+
+    A `layer` comes with the `spring` that belongs to it, which is added to K but holds no energy.
+    """
+
+    alpha: float = 0.0
+    beta: float = 0.0
+    ratio: float = 0.0
+    matrix: Operator | None = None
+    layer: Layer | None = None
+    spring: Operator | None = None
+
+    @property
+    def is_modal(self) -> bool:
+        """Tell whether the undamped modes stay uncoupled."""
+        return self.matrix is None and self.layer is None
+
+    def of_modes(self, omega: Array) -> Array | None:
+        """Return each mode's c in ÿ + cẏ + ω²y without the `matrix`, or None if there is none."""
+        if not (self.alpha or self.beta or self.ratio):
+            return None
+        return self.alpha + self.beta * omega**2 + 2 * self.ratio * omega

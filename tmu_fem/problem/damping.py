@@ -1,0 +1,71 @@
+"""The kinds of damping that are not a form: Rayleigh's, modal damping, and an absorbing layer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tmu_fem import checks
+
+
+@dataclass(frozen=True)
+class Rayleigh:
+    """The damping `alpha` M + `beta` K. A mode of frequency ω has the ratio (α/ω + βω) / 2."""
+
+    alpha: float
+    beta: float
+
+    def __post_init__(self) -> None:
+        for name in ("alpha", "beta"):
+            object.__setattr__(self, name, _not_negative(name, getattr(self, name)))
+
+    @classmethod
+    def fit(cls, ratio: float, omega1: float, omega2: float) -> "Rayleigh":
+        """Return the one with that damping ratio at two angular frequencies, in rad per time."""
+        ratio = _not_negative("ratio", ratio)
+        omega1, omega2 = checks.positive("omega1", omega1), checks.positive("omega2", omega2)
+        beta = 2 * ratio / (omega1 + omega2)
+        return cls(beta * omega1 * omega2, beta)
+
+
+@dataclass(frozen=True)
+class ModalDamping:
+    """The same damping `ratio` in every mode: 0.02 is 2% of critical. Rigid motion has none.
+
+    Beside a `DrivenBoundary`, it acts on the motion relative to the static response to that.
+    """
+
+    ratio: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ratio", _not_negative("ratio", self.ratio))
+
+
+class PML:
+    """A perfectly matched layer: the part of the mesh outside `box` absorbs waves.
+
+    `box` is [lower corner, upper corner]. A side that lies on or past the mesh's boundary has no
+    layer. The layer chooses its own profile, and should be half a wavelength deep or more.
+    """
+
+    def __init__(self, box: ArrayLike) -> None:
+        corners = checks.reals("a PML's box", box)
+        self.box = corners[:, None] if corners.shape == (2,) else corners
+        if self.box.ndim != 2 or len(self.box) != 2 or not 1 <= self.box.shape[1] <= 3:
+            raise ValueError(
+                f"a PML's box must be [lower corner, upper corner], got shape {corners.shape}"
+            )
+        if np.any(self.box[0] > self.box[1]):
+            raise ValueError(
+                f"a PML's box must have its lower corner first, got {self.box.tolist()}"
+            )
+
+    def __repr__(self) -> str:
+        return f"PML({self.box.tolist()})"
+
+
+def _not_negative(name: str, value: float) -> float:
+    number = checks.real(name, value)
+    if number < 0:
+        raise ValueError(f"damping must not be negative, got {name} = {number}")
+    return number
