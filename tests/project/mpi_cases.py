@@ -2,6 +2,7 @@
 
 import json
 import sys
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -15,6 +16,7 @@ from tests.project import test_long_scripts
 from tests.support.by_hand import solve_by_hand
 from tests.support.meshes import shuffled_mesh
 from tests.support.waves import box, bump, interpolant, left, right, wall
+from tests.wave import test_stresses
 from tmu_fem.cli import example
 
 comm = MPI.COMM_WORLD
@@ -156,6 +158,23 @@ def dirichlet_dofs():
             values.append(np.ravel(row))
             assert values[-1] == pytest.approx(values[0], abs=1e-7)
         yield np.ravel(row[:2])
+
+
+def stresses():
+    folder = Path(f"stresses on {comm.size}")
+    test_stresses.test_tensors_on_curved_cells("triangle", 2, folder)
+    test_stresses.test_each_cell_keeps_its_side_of_a_jump(folder)
+    plate = test_stresses.stretching(box(2, 2), 2)
+    test_stresses.test_scalars_vectors_and_tensors_with_coefficients(plate)
+    yield plate.at(np.random.default_rng(0).random((1100, 2)), 0.5, of=test_stresses.hooke)
+    for of, cause in test_stresses.NOT_LINEAR:
+        with pytest.raises(ValueError, match=cause):
+            plate.at([[0.2, 0.3]], 0.5, of=of)
+    with pytest.raises(ValueError, match="nonlinear"):
+        plate.write("u.pvd", 0.5, fields={"s": abs if last else ufl.grad})
+    if comm.size > 1:
+        with pytest.raises(ValueError, match="same names on every rank"):
+            plate.write("u.pvd", 0.5, fields={"s": ufl.grad} if last else None)
 
 
 def long_scripts():

@@ -78,6 +78,8 @@ def test_values_and_interpolants_agree_with_dolfinx_where_it_has_them(
         u = random_function(V)
         expected = u.eval(located.x, located.cells).reshape(-1, V.value_size)
         assert located.evaluate(u) == pytest.approx(expected, abs=1e-9 * np.abs(expected).max())
+        by_matrix = located.evaluate.matrix(u, u) @ u.x.array
+        assert by_matrix == pytest.approx(expected.ravel(), abs=1e-9 * np.abs(expected).max())
 
         def field(x, V=V):
             rows = np.sin(np.add.outer(np.arange(V.value_size), x.sum(axis=0)))
@@ -106,6 +108,8 @@ def test_a_nested_element_on_a_curved_surface_agrees_with_compiled_code():
     for expression in (u, stress):
         expected = points.evaluate(expression).reshape(located.count, -1)
         assert located.evaluate(expression) == pytest.approx(expected, abs=1e-9)
+    gradient = located.evaluate.matrix(ufl.grad(u), u) @ u.x.array
+    assert gradient == pytest.approx(located.evaluate(ufl.grad(u)).ravel(), abs=1e-9)
     assert fields.interpolate(V, 2 * u, "u0").x.array == pytest.approx(2 * u.x.array, abs=1e-10)
 
     direction = np.arange(V.value_size) - 3.0

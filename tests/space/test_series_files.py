@@ -8,6 +8,7 @@ import pytest
 from dolfinx import fem
 
 from tests.support.meshes import patch
+from tests.support.vtk_files import read_frames
 from tests.support.waves import box
 from tmu_fem.space import fields
 from tmu_fem.space.paraview import write_series
@@ -22,14 +23,7 @@ def write(path, V, *values):
 
 def read(path):
     """Return the points and the values in each frame of a .pvd file."""
-    frames = []
-    for entry in ET.parse(path).iter("DataSet"):
-        source = ET.parse(path.with_name(entry.get("file"))).find(".//Piece").get("Source")
-        piece = ET.parse(path.with_name(source))
-        arrays = map(piece.find, (".//Points/DataArray", ".//PointData/DataArray[@Name='f']"))
-        x, values = (np.array(array.text.split(), float) for array in arrays)
-        frames.append((x.reshape(-1, 3), values.reshape(x.size // 3, -1)))
-    return frames
+    return [(frame["x"], frame["f"]) for frame in read_frames(path)]
 
 
 def test_series_of_any_name_keep_their_own_frames(tmp_path):

@@ -24,6 +24,10 @@ class CellPoints:
         count = mesh.topology.index_map(mesh.topology.dim).size_local
         self._cells = (np.arange(count) if cells is None else cells).astype(np.int32)
 
+    def at(self, points: Array) -> "CellPoints":
+        """Return other reference points on the same cells."""
+        return CellPoints(self.mesh, points, self._cells)
+
     def x(self, cells: slice = slice(None)) -> Array:
         """Return the points of some cells, with shape (3, n)."""
         table, nodes = self._map(0)[0], self.mesh.geometry.dofmaps[0][self._cells[cells]]
@@ -46,9 +50,14 @@ class CellPoints:
         for start in range(0, self.mesh.comm.allreduce(self._cells.size, MPI.MAX), step):
             yield slice(start, start + step), slice(start * n, (start + step) * n)
 
-    def evaluate(self, expression: Any, cells: slice = slice(None)) -> Array:
-        """Return a UFL expression with shape (cells, points) + its own. Collective."""
-        compiled = fem.Expression(expression, self.points, self.mesh.comm)
+    def evaluate(
+        self, expression: Any, cells: slice = slice(None), options: dict[str, Any] | None = None
+    ) -> Array:
+        """Return a UFL expression with shape (cells, points) + its own. Collective.
+
+        `options` are for the form compiler.
+        """
+        compiled = fem.Expression(expression, self.points, self.mesh.comm, options)
         values = compiled.eval(self.mesh, self._cells[cells])
         return values.reshape(self._cells[cells].size, len(self.points), *expression.ufl_shape)
 

@@ -14,7 +14,9 @@ import basix
 import numpy as np
 import scipy.special
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
+from scipy import sparse
 from ufl import classes as nodes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
@@ -26,6 +28,8 @@ from tmu_fem.checks import Array
 from tmu_fem.space import elements
 
 Component = tuple[int, ...]
+
+_CHUNK = 2**16  # points × dofs of a cell in flight; each node of an expression keeps so many
 
 _ENTRYWISE: dict[type, Callable[..., Any]] = {
     nodes.Sum: operator.add,
@@ -73,22 +77,47 @@ class Evaluator:
 
     def __init__(self, mesh: Mesh, cells: Array, reference: Array) -> None:
         self._mesh, self._cells, self._reference = mesh, cells, reference
-        self._lowered: tuple[Any, Any] = None, None
         self._tables: dict[tuple[Any, Component], Array] = {}
         self._known: dict[tuple[int, Component, tuple[int, ...]], Any] = {}
+        self._lowered: tuple[Any, Any] = None, None
+        self._unknown: fem.Function | None = None  # it stands for each basis function of a cell
 
     def __call__(self, expression: Any) -> Array:
         """Return the expression's present values, with shape (n, size)."""
+        return self._entries(self._lower(expression), ())
+
+    def matrix(self, expression: Any, u: fem.Function) -> sparse.coo_array:
+        """Return the matrix from `u.x.array` to those values, flat. They must be linear in u."""
+        dofs = elements.cell_dofs(u.function_space, self._cells)
+        count, width = dofs.shape
+        blocks = []
+        for k in np.array_split(np.arange(count), count * width // _CHUNK + 1):
+            part = Evaluator(self._mesh, self._cells[k], self._reference[k])
+            part._unknown = u
+            entries = part._entries(self._lower(expression), (width,))
+            dof, point, component = where = np.nonzero(entries)
+            rows, size = entries.shape[1:]
+            indices = size * point + component, dofs[k[point], dof]
+            blocks.append(
+                sparse.coo_array((entries[where], indices), (rows * size, u.x.array.size))
+            )
+        return sparse.vstack(blocks, format="coo")
+
+    def _lower(self, expression: Any) -> Any:
         if expression is not self._lowered[0]:
             for element in ufl.algorithms.extract_elements(expression):
                 elements.require_point_values(element, "evaluation at a point")
             self._lowered = expression, _lowered(expression)
-        components = list(np.ndindex(expression.ufl_shape))
-        values = np.empty((len(self._cells), len(components)))
+        return self._lowered[1]
+
+    def _entries(self, lowered: Any, leading: Component) -> Array:
+        """Return all components of a lowered expression, with shape (*leading, n, size)."""
+        components = list(np.ndindex(lowered.ufl_shape))
+        values = np.empty((*leading, len(self._cells), len(components)))
         try:
             with np.errstate(all="ignore"):  # both sides of a conditional are computed
                 for k, component in enumerate(components):
-                    values[:, k] = self._value(self._lowered[1], component, {})
+                    values[..., k] = self._value(lowered, component, {})
         finally:
             self._known.clear()
         return values
@@ -149,8 +178,13 @@ class Evaluator:
             u = node.ufl_operands[0]
             flat = int(np.ravel_multi_index(component, node.ufl_shape)) if component else 0
             element, first, stride = u.ufl_element().get_component_element(flat)
-            dofs = elements.cell_dofs(u.function_space, self._cells)[:, first::stride]
-            values = u.x.array[dofs[:, : element.basix_element.dim]]
+            dofs = elements.cell_dofs(u.function_space, self._cells)
+            own = first + stride * np.arange(element.basix_element.dim)
+            if u is self._unknown:
+                each = np.zeros(dofs.shape[::-1])
+                each[own] = self._table(element, axes).T
+                return each
+            values = u.x.array[dofs[:, own]]
         else:
             raise ValueError(f"cannot evaluate {type(node).__name__} at a point; interpolate it")
         return np.einsum("nd,nd->n", self._table(element, axes), values)

@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,52 @@ import ufl
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
+from tmu_fem import parallel
+from tmu_fem.checks import Array
 from tmu_fem.space import elements, fields
-from tmu_fem.space.series_files import draft
+from tmu_fem.space.cells import CellPoints
+from tmu_fem.space.interpolation import set_dofs
+from tmu_fem.space.quantities import Of, Quantity
+from tmu_fem.space.series_files import check_field_name, draft, draft_name
 
 _TOP_DEGREE = {"pyramid": 1, "prism": 2}  # beyond these, DOLFINx has no order of nodes for VTK
+_INSIDE = 1e-6  # of the way to a cell's midpoint: beyond a mesher's rounding, and its square is nil
+# FFCx rounds basis functions within 1e-6 of 1, which would move such a point back onto its node.
+_UNROUNDED = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
 Frame = tuple[float, list[fem.Function]]
 
 
-def write_series(path: str | os.PathLike[str], frames: Iterable[Frame]) -> None:
-    """Write frames (time, named functions on one space) as one time series. Collective."""
+def named_quantities(
+    V: fem.FunctionSpace, given: Mapping[str, Of] | None, taken: Collection[str]
+) -> dict[str, Quantity]:
+    """Check the `fields` that a user wants written beside those with the `taken` names."""
+    given, comm = {} if given is None else given, V.mesh.comm
+    with parallel.together(comm):
+        if not isinstance(given, Mapping):
+            kind = type(given).__name__
+            raise ValueError(f'fields must be a dict such as {{"stress": stress}}, got {kind}')
+        for name, of in given.items():
+            check_field_name(name, taken)
+            if of is None:
+                raise ValueError(f"fields[{name!r}] must be a function of u, got None")
+    names = comm.bcast(list(given))  # in one order, even if they came from a set
+    if comm.allreduce(set(names) != set(given)):
+        raise ValueError("fields must have the same names on every rank")
+    return {name: Quantity(V, given[name], f"fields[{name!r}]") for name in names}
+
+
+def write_series(
+    path: str | os.PathLike[str],
+    frames: Iterable[Frame],
+    quantities: Mapping[str, Quantity] | None = None,
+) -> None:
+    """Write frames (time, named functions on one space) as one time series. Collective.
+
+    The `quantities` of each frame's first function are written too. They may jump between cells,
+    and a file has one set of nodes, so with them all functions get the nodes of a DG space.
+    """
+    quantities = quantities or {}
     frames = iter(frames)
     first = next(frames)
     V, path = first[1][0].function_space, Path(path)
@@ -31,26 +67,65 @@ def write_series(path: str | os.PathLike[str], frames: Iterable[Frame]) -> None:
     if path.suffix not in suffixes:
         raise ValueError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
     elements.require_point_values(V.ufl_element(), f"writing {path}")
-    space = _drawable(V, path.suffix)
+    space = _drawable(
+        V, path.suffix, V.value_shape, jumps=bool(quantities) and path.suffix != ".xdmf"
+    )
     outputs = [fem.Function(space, name=u.name) for u in first[1]]
+    for name, quantity in quantities.items():
+        space = _drawable(V, path.suffix, quantity.expression.ufl_shape, jumps=True)
+        outputs.append(fem.Function(space, name=draft_name(name, path)))
 
     with draft(path, V.mesh.comm) as temporary:
-        _write(temporary, itertools.chain([first], frames), outputs)
+        _write(temporary, itertools.chain([first], frames), list(quantities.values()), outputs)
 
 
-def _write(path: Path, frames: Iterable[Frame], outputs: list[fem.Function]) -> None:
-    """The file object must not outlive this call: a `VTKFile` writes again when it is freed."""
-    space = outputs[0].function_space
-    with _open(path, outputs) as file:
+def _write(
+    path: Path, frames: Iterable[Frame], quantities: Sequence[Quantity], outputs: list[fem.Function]
+) -> None:
+    file = _open(path, outputs)
+    try:
         if path.suffix == ".xdmf":
-            _write_mesh(file, space.mesh)
+            _write_mesh(file, outputs[0].function_space.mesh)
         for time, functions in frames:
-            for output, u in zip(outputs, functions, strict=True):
-                output.x.array[:] = fields.interpolate(space, _padded(u), u.name).x.array
+            _fill(outputs, functions, quantities)
             if path.suffix == ".bp":
                 file.write(time)
             for part in {".pvd": [outputs], ".xdmf": outputs}.get(path.suffix, []):
                 file.write_function(part, time)
+    finally:
+        file.close()
+        del file  # a `VTKFile` writes again when it is freed, so no traceback may keep it
+
+
+def _fill(
+    outputs: list[fem.Function], functions: list[fem.Function], quantities: Sequence[Quantity]
+) -> None:
+    """Put the functions into the first outputs, and the quantities into the rest."""
+    for output, u in zip(outputs, functions, strict=False):
+        output.x.array[:] = fields.interpolate(output.function_space, _padded(u), u.name).x.array
+    for output, quantity in zip(outputs[len(functions) :], quantities, strict=True):
+        quantity.u.x.array[:] = functions[0].x.array
+        _set_from_inside(output, _padded(quantity.expression), quantity.name)
+
+
+def _set_from_inside(output: fem.Function, expression: Any, name: str) -> None:
+    """Give each node the limit from within its cell, by extrapolation from two points near it.
+
+    At the node itself, a `conditional` on x would give both cells of an interface one material.
+    """
+    V = output.function_space
+    midpoint = basix.geometry(V.mesh.basix_cell()).mean(axis=0)
+
+    def sample(nodes: CellPoints) -> Array:
+        step = _INSIDE * (midpoint - nodes.points)
+        inside = nodes.at(np.vstack([nodes.points + step, nodes.points + 2 * step]))
+        near, far = np.split(inside.evaluate(expression, options=_UNROUNDED), 2, axis=1)
+        return (2 * near - far).reshape(-1, len(step), V.value_size)
+
+    with np.errstate(invalid="ignore"):
+        set_dofs(output, sample, name)
+    output.x.scatter_forward()
+    fields.require_finite(V.mesh, output.x.array, name)
 
 
 def _write_mesh(file: io.XDMFFile, mesh: Mesh) -> None:
@@ -68,7 +143,7 @@ def _write_mesh(file: io.XDMFFile, mesh: Mesh) -> None:
 def _padded_shape(shape: fields.Shape) -> fields.Shape:
     """Return the shape of a vector or a tensor in 3D, or else that of a plain list."""
     fits = len(shape) <= 2 and max(shape, default=0) <= 3
-    return (3,) * len(shape) if fits else (math.prod(shape),)
+    return (3,) * len(shape) if fits else (max(math.prod(shape), 3),)
 
 
 def _padded(u: Any) -> Any:
@@ -82,22 +157,26 @@ def _padded(u: Any) -> Any:
     return ufl.as_tensor(entries.tolist())
 
 
-def _drawable(V: fem.FunctionSpace, suffix: str) -> fem.FunctionSpace:
-    """Return a Lagrange space that the format can hold."""
+def _drawable(
+    V: fem.FunctionSpace, suffix: str, shape: fields.Shape, jumps: bool
+) -> fem.FunctionSpace:
+    """Return a Lagrange space like V that the format can hold, for values of this shape."""
     mesh, element = V.mesh, V.ufl_element()
     geometry = mesh.ufl_domain().ufl_coordinate_element()
-    if suffix == ".xdmf":
+    if suffix == ".xdmf" and jumps:  # it has values at shared nodes, or one for each cell
+        family, degree, variant = "DG", 0, basix.LagrangeVariant.unset
+    elif suffix == ".xdmf":
         family, degree, variant = "P", geometry.degree, geometry.lagrange_variant
     else:
         continuous = element in ufl.H1 and not elements.has_derivative_dofs(element)
         pieces = 2 if element.polyset_type == basix.PolysetType.macroedge else 1
-        family = "P" if continuous else "DG"
+        family = "P" if continuous and not jumps else "DG"
         degree = max(pieces * element.embedded_superdegree, geometry.degree)
         degree = min(degree, _TOP_DEGREE.get(mesh.topology.cell_name(), degree))
         variant = basix.LagrangeVariant.equispaced  # where VTK has its nodes
-    shape = _padded_shape(V.value_shape) or None
+    padded = _padded_shape(shape) or None
     return fem.functionspace(
-        mesh, basix.ufl.element(family, mesh.basix_cell(), degree, variant, shape=shape)
+        mesh, basix.ufl.element(family, mesh.basix_cell(), degree, variant, shape=padded)
     )
 
 

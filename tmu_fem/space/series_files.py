@@ -10,16 +10,34 @@ import re
 import shutil
 import tempfile
 import xml.etree.ElementTree as ET
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from xml.sax.saxutils import escape
+from urllib.parse import quote, unquote
+from xml.sax.saxutils import escape, quoteattr
 
 from mpi4py import MPI
 
 from tmu_fem import parallel
 
 _DRAFT = "series"
+# The arrays that DOLFINx itself puts into .pvd and .bp files.
+_RESERVED = re.compile(r"vtk[A-Z]\w*|NumberOf(Nodes|Cells)|geometry|connectivity|types|step|TIME")
+
+
+def check_field_name(name: object, taken: Collection[str]) -> None:
+    """Refuse a name that some format cannot hold, or uses for something else."""
+    if not isinstance(name, str) or not name or not name.isprintable() or name != name.strip():
+        raise ValueError(
+            f"a field's name must be printable text with no space at either end, got {name!r:.60}"
+        )
+    if name in taken or _RESERVED.fullmatch(name):
+        raise ValueError(f"the file has its own array named {name!r}; give the field another name")
+
+
+def draft_name(name: str, path: Path) -> str:
+    """Return a field's name in the draft. For `.xdmf` it is also a path in HDF5 and in XPath."""
+    return quote(name, safe="").replace(".", "%2E") if path.suffix == ".xdmf" else name
 
 
 @contextmanager
@@ -67,6 +85,9 @@ def _rename_frames(index: Path, path: Path) -> dict[str, str]:
         frame = ET.parse(index.with_name(old))
         for rank, piece in enumerate(frame.iter("Piece")):
             source = piece.attrib["Source"]
+            if any(">" in array.get("Name", "") for array in frame.iter("PDataArray")):
+                # DOLFINx leaves it bare, and VTK looks for an array's numbers after the first one.
+                ET.parse(index.with_name(source)).write(index.with_name(source), "utf-8")
             moves[source] = piece.attrib["Source"] = f"{stem}.p{rank}.vtu"
         moves[old] = entry.attrib["file"] = f"{stem}.pvtu"
         frame.write(index.with_name(old), "utf-8", xml_declaration=True)
@@ -78,5 +99,7 @@ def _rename_heavy_data(index: Path, path: Path) -> dict[str, str]:
     """Do the same for an `.xdmf` file, whose readers split names at : and |, and trim them."""
     old = f"{_DRAFT}.h5"
     new = re.sub(r"[:|]|^\s", lambda match: f"%{ord(match[0]):02X}", f"{path.stem}.h5")
-    index.write_text(index.read_text("utf-8").replace(f"{old}:", f"{escape(new)}:"), "utf-8")
+    text = index.read_text("utf-8").replace(f">{old}:", f">{escape(new)}:")
+    text = re.sub(r' Name="([\w%~-]+)"', lambda name: f" Name={quoteattr(unquote(name[1]))}", text)
+    index.write_text(text, "utf-8")
     return {old: new}

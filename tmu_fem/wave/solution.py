@@ -2,20 +2,25 @@
 
 import math
 import os
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Evolution, Norm
-from tmu_fem.space import fields
-from tmu_fem.space.paraview import write_series
+from tmu_fem.space.fields import function
+from tmu_fem.space.paraview import named_quantities, write_series
 from tmu_fem.space.points import Locator, as_points, as_times
+from tmu_fem.space.quantities import Of, Quantity
+from tmu_fem.space.receivers import Receivers
 from tmu_fem.wave.amplitudes import Amplitudes
 
 _TIMES_AT_ONCE = 2048
+_MANY_POINTS = 1000  # from here on, the values of every mode cost more than a few whole fields
 
 
 class ErrorParts(NamedTuple):
@@ -78,48 +83,48 @@ class WaveSolution:
         parts = [self._evolution.squares(part, self._amplitudes(part)) for part in _split(times)]
         return np.hstack(parts)[Norm.ENERGY].reshape(times.shape)[()] / 2
 
-    def at(self, points: ArrayLike, times: ArrayLike, *, derivative: bool = False) -> Array:
+    def at(
+        self, points: ArrayLike, times: ArrayLike, *, derivative: bool = False, of: Of | None = None
+    ) -> Array:
         """Return the displacement, or the velocity, at receivers with shape (n, gdim).
 
-        The result has shape (points, times) + V's value shape, and is the same on every rank.
+        `of` is a linear function from u to a UFL expression, such as its stress, to return in place
+        of u. The result has shape (points, times) + the value shape, and is the same on every rank.
         """
         mesh, order = self._V.mesh, int(bool(derivative))
-        t = self._times(times)
+        t, quantity = self._times(times), Quantity(self._V, of, "of")
         self._locator = self._locator or Locator(mesh)
         located = self._locator(as_points(mesh, points, mesh.geometry.dim, "points"), "a receiver")
-        u, evolution = fem.Function(self._V), self._evolution
+        receivers = Receivers(located, quantity)
+        if 0 < t.size < self.modes and located.count > _MANY_POINTS:
+            parts = [receivers.matrix @ self._entries(time, order) for time in t.flat]
+        else:
+            traces = self._traces(receivers.matrix)
+            parts = [traces @ np.hstack(self._factors(part, order)).T for part in _split(t)]
+        return receivers.total(np.column_stack(parts), t.shape)
 
-        def probe(vector: Array, dofs: Any = slice(None)) -> Array:
-            fields.owned(u.x)[dofs] = vector
-            u.x.scatter_forward()
-            return located.evaluate(u)
-
-        values = np.zeros((t.size, located.index.size, self._V.value_size))
-        if t.size < self.modes * (1.0 if located.count > 1000 else 0.1):
-            for row, time in zip(values, t.reshape(-1, 1), strict=True):
-                row[:] = probe(evolution.vectors(*self._factors(time, order))[0])
-        else:  # probe the basis once, whatever the number of times
-            rows = (row for _, block in evolution.basis.rows(self.modes) for row in block)
-            probed = [probe(row, evolution.free) for row in rows]
-            of_basis = np.reshape(probed, (self.modes, *values.shape[1:]))
-            of_modes = np.tensordot(evolution.rotation.T, of_basis, 1)
-            traces = np.concatenate([of_modes, list(map(probe, evolution.lifts.vectors))])
-            factors = (np.hstack(self._factors(part, order)) for part in _split(t))
-            values = np.concatenate([np.tensordot(rows, traces, 1) for rows in factors])
-        values = located.spread(mesh.comm, values.swapaxes(0, 1))
-        return values.reshape(located.count, *t.shape, *self._V.value_shape)
-
-    def write(self, path: str | os.PathLike[str], times: ArrayLike) -> None:
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        times: ArrayLike,
+        *,
+        fields: Mapping[str, Of] | None = None,
+    ) -> None:
         """Write the fields "displacement" and "velocity" at increasing times, for ParaView.
 
         The suffix chooses the format: `.pvd` (VTK) and `.bp` (ADIOS2) keep the degree of V, and
         `.xdmf` interpolates to the degree of the mesh. Prisms have at most degree 2, and pyramids
         degree 1. Files are replaced only once all is written.
+
+        `fields` names more of them, each a function like `of` in `at`. They may jump between
+        cells, so each cell then has nodes of its own; `.xdmf` gets their values at its midpoint.
         """
         t = self._times(times).ravel()
         if not t.size or (np.diff(t) <= 0).any():
             raise ValueError("the times to write must be one or more, and strictly increasing")
-        write_series(path, ((time, [self(time), self.derivative(time)]) for time in t.tolist()))
+        quantities = named_quantities(self._V, fields, taken=("displacement", "velocity"))
+        frames = ((time, [self(time), self.derivative(time)]) for time in t.tolist())
+        write_series(path, frames, quantities)
 
     def _times(self, t: ArrayLike) -> Array:
         return as_times(self._V.mesh, t, self._amplitudes.nodes[-1])
@@ -127,8 +132,22 @@ class WaveSolution:
     def _field(self, t: float, order: int, name: str) -> fem.Function:
         if (time := self._times(t)).ndim:
             raise ValueError("give one time; sol.at and sol.write take many")
-        entries = self._evolution.vectors(*self._factors(time[None], order))[0]
-        return fields.function(self._V, entries, name)
+        return function(self._V, self._entries(float(time), order), name)
+
+    def _entries(self, time: float, order: int) -> Array:
+        """Return this rank's entries of u (order 0) or of its velocity."""
+        return self._evolution.vectors(*self._factors(np.array([time]), order))[0]
+
+    def _traces(self, matrix: sparse.csr_array) -> Array:
+        """Return the matrix × each mode and each lift, as columns in the order of `_factors`."""
+        evolution = self._evolution
+        on_free = matrix[:, np.flatnonzero(evolution.free)]
+        read = np.unique(on_free.indices)
+        on_read = on_free[:, read]
+        of_basis = np.empty((matrix.shape[0], self.modes))
+        for start, rows in evolution.basis.rows(self.modes):
+            of_basis[:, start : start + len(rows)] = on_read @ rows[:, read].T
+        return np.hstack([of_basis @ evolution.rotation, matrix @ evolution.lifts.vectors.T])
 
     def _factors(self, times: Array, order: int) -> tuple[Array, Array]:
         """Return those of the modes and of the lifts, in u (order 0) or in its velocity."""
