@@ -28,6 +28,7 @@ def main() -> None:
     resonance()
     record()
     stiffness()
+    damping()
     growth()
 
 
@@ -106,6 +107,16 @@ def stiffness() -> None:
     (slow, _), (fast, _) = measure.in_turns(*jobs, rounds=2)
     figures = f"{1e3 * fast:.1f} ms against {1e3 * slow:.1f} ms"
     measure.report("1e4 cells, mu = 1e12 against 1", figures, fast / slow, "<= 2", fast <= 2 * slow)
+
+
+def damping() -> None:
+    """The slowest of light, critical and heavy damping, with layers both wide and thin."""
+    values = 0, 1, 20, 1e3, 1e6, 1e12
+    jobs = (partial(solve_ode, load, mu=100, damping=c, T=1, cells=10**4) for c in values)
+    none, *others = (seconds for seconds, _ in measure.in_turns(*jobs, rounds=2))
+    case, worst = "1e4 cells, the slowest c from 1 to 1e12 against 0", max(others)
+    figures = f"{1e3 * worst:.1f} ms against {1e3 * none:.1f} ms"
+    measure.report(case, figures, worst / none, "<= 2", worst <= 2 * none)
 
 
 def growth() -> None:

@@ -46,6 +46,14 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
+def non_negative(name: str, value: Any) -> float:
+    """Return `value` as a finite float that is zero or more."""
+    number = real(name, value)
+    if number < 0:
+        raise ValueError(f"{name} must be >= 0, got {number}")
+    return number
+
+
 def count(name: str, value: Any, limit: int) -> int:
     """Return `value` as an integer from 1 to `limit`. A whole float, such as 1e6, is accepted."""
     number = real(name, value)
@@ -103,7 +111,4 @@ def times_within(times: Any, t0: float, T: float) -> Array:
 
 def frequency(mu: Any) -> float:
     """Return ω = √μ."""
-    value = real("mu", mu)
-    if value < 0:
-        raise ValueError(f"mu must be >= 0, got {value}")
-    return math.sqrt(value)
+    return math.sqrt(non_negative("mu", mu))

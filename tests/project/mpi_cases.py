@@ -31,10 +31,16 @@ def ode():
         integral = comm.allreduce(fem.assemble_scalar(fem.form(sol.function * (ufl.dx + ufl.ds))))
         yield [*sol(t), *sol.derivative(t), *sol.cell_errors, sol.norm, integral]
 
+    for c, cells in ((3, 30), (60, 2), (61, 7), (1e12, 4)):
+        sol = tmu_fem.solve_ode(f, mu=900, damping=c, T=1, cells=cells, degree=2, u0=1, v0=2)
+        yield [*sol(t), *sol.cell_errors]
+    yield tmu_fem.solve_ode(1e6, mu=1, damping=1e6, T=1, tol=1e-11, degree=5)(t)
+
     V = fem.functionspace(shuffled_mesh(np.linspace(0, 1, 12) ** 2, comm), ("Lagrange", 4))
     g = fem.Function(V)
     g.interpolate(lambda x: x[0] ** 3)
     yield tmu_fem.transform(solve_by_hand(V, ufl.sin(g) + f, 900, 0), 5)(t)
+    yield tmu_fem.transform(solve_by_hand(V, f, 900, 0, damping=70), 5, damping=2)(t)
 
     def fails_on_one_rank(t):
         if last:
@@ -47,9 +53,13 @@ def ode():
         tmu_fem.solve_ode(lambda t: np.where(t > 0.9, np.nan, t), mu=1, T=1, cells=9)
     with pytest.raises(ValueError, match="mu must be"):
         tmu_fem.solve_ode(1, mu=-1 if last else 1, T=1, cells=9)
+    with pytest.raises(ValueError, match="damping must be >= 0"):
+        tmu_fem.solve_ode(1, mu=1, damping=-1 if last else 1, T=1, cells=9)
     if comm.size > 1:
         with pytest.raises(ValueError, match="same on every rank"):
             tmu_fem.solve_ode(1, mu=1, T=1, cells=9 + comm.rank)
+        with pytest.raises(ValueError, match="damping must be the same on every rank"):
+            tmu_fem.solve_ode(1, mu=1, damping=comm.rank, T=1, cells=9)
 
 
 def wave():

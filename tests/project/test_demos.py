@@ -1,19 +1,22 @@
 """Run every demo, and check its numbers and that it drew its picture."""
 
 import runpy
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from PIL import Image
+from scipy import signal
 
 DEMOS = Path(__file__).parents[2] / "demos"
 
 
 @pytest.fixture
 def demo(tmp_path, monkeypatch):
-    def run(name, picture=True):
+    def run(name, *arguments, picture=True):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
         monkeypatch.chdir(tmp_path)
         namespace = runpy.run_path(str(DEMOS / f"{name}.py"))
         assert (tmp_path / "output" / f"{name}.png").exists() == picture
@@ -47,6 +50,20 @@ def test_adaptivity(demo):
 def test_rough_load(demo):
     sol = demo("rough_load")["sol"]
     assert sol.converged and sol(0.5) == pytest.approx(0.05 * (1 - np.cos(5)), abs=1e-7)
+
+
+@pytest.mark.parametrize("arguments", [(), ("record.csv",)], ids=["made up", "from a file"])
+def test_response_spectrum(demo, tmp_path, arguments):
+    t = 3 + np.arange(200) / 100
+    np.savetxt(tmp_path / "record.csv", np.column_stack([t, np.sin(t**3)]), delimiter=",")
+    found = demo("response_spectrum", *arguments)
+    record = found["record"]
+    assert (record.times[0] == 3) == bool(arguments)
+    for ratio, spectrum in found["spectra"].items():
+        for omega, peak in zip(2 * np.pi / found["periods"][::7], spectrum[::7], strict=True):
+            system = [-(omega**2)], [1, 2 * ratio * omega, omega**2]
+            exact = signal.lsim(system, record.values, record.times - record.times[0])[1]
+            assert peak == pytest.approx(np.abs(exact).max(), rel=1e-4)
 
 
 def test_no_cfl_condition(demo):

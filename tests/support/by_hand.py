@@ -10,8 +10,8 @@ from tmu_fem import (
 )
 
 
-def solve_by_hand(V, f, mu, t0, u0=0.0, v0=0.0):
+def solve_by_hand(V, f, mu, t0, u0=0.0, v0=0.0, damping=0.0):
     bc = fem.dirichletbc(u0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], t0)), V)
-    forms = bilinear_form(V, mu), linear_form(V, f, mu, u0=u0, v0=v0)
+    forms = bilinear_form(V, mu), linear_form(V, f, mu, damping=damping, u0=u0, v0=v0)
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     return LinearProblem(*forms, bcs=[bc], petsc_options_prefix="t_", petsc_options=options).solve()

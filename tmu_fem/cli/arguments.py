@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from tmu_fem import __version__
+from tmu_fem import __version__, checks
 
 _FORMULAS = (
     "A formula has + - * / ^ **, comparisons such as 0.2 < t < 0.5, and, or, pi, e, and the "
@@ -33,13 +33,24 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return arguments
 
 
+def damping_for(mu: float, arguments: argparse.Namespace) -> float:
+    """Return the c that goes with `mu`, having checked both."""
+    omega = checks.frequency(mu)
+    if arguments.damping_ratio is None:
+        return checks.non_negative("--damping", arguments.damping)
+    ratio = checks.non_negative("--damping-ratio", arguments.damping_ratio)
+    if ratio and not omega:
+        raise ValueError("mu = 0 has no critical damping, so no --damping-ratio; give --damping")
+    return 2 * ratio * omega
+
+
 def _delimiter(word: str) -> str:
     return "\t" if word in ("tab", "\\t") else word
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="tmu-fem", description="Solve u'' + mu u = f by T-coercive finite elements."
+        prog="tmu-fem", description="Solve u'' + c u' + mu u = f by T-coercive finite elements."
     )
     parser.add_argument("--version", action="version", version=f"tmu-fem {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -54,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "Solve for a load given as a formula or as a file of samples.")
     load = solve.add_mutually_exclusive_group(required=True)
-    load.add_argument("--load", metavar="FORMULA", help="f as a formula in t, mu and T")
+    load.add_argument("--load", metavar="FORMULA", help="f as a formula in t, mu, c and T")
     load.add_argument(
         "--file", type=Path, help="f as a table, a PEER or SMC record, or bare values"
     )
@@ -84,7 +95,7 @@ def _parser() -> argparse.ArgumentParser:
 
     convergence = command("convergence", "Tabulate errors and rates for an exact solution.")
     convergence.add_argument(
-        "--exact", metavar="FORMULA", required=True, help="u as a formula in t, mu and T"
+        "--exact", metavar="FORMULA", required=True, help="u as a formula in t, mu, c and T"
     )
     convergence.add_argument("--mu", type=float, nargs="+", default=[1.0], help="default: 1")
     convergence.add_argument("--degree", type=int, nargs="+", default=[1], help="default: 1")
@@ -93,6 +104,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     convergence.add_argument("--T", type=float, default=1.0, help="final time (default: 1)")
     convergence.add_argument("--t0", type=float, default=0.0, help="initial time (default: 0)")
+
+    for sub in (solve, convergence):
+        damping = sub.add_mutually_exclusive_group()
+        damping.add_argument("--damping", type=float, default=0.0, metavar="C", help="default: 0")
+        damping.add_argument(
+            "--damping-ratio", type=float, metavar="RATIO", help="for c = 2 RATIO sqrt(mu)"
+        )
 
     for sub in (paper, solve, convergence):
         sub.add_argument("--csv", type=Path, metavar="PATH", help="save the numbers as CSV")

@@ -9,6 +9,7 @@ import numpy as np
 
 from tmu_fem import checks
 from tmu_fem.cli import output
+from tmu_fem.cli.arguments import damping_for
 from tmu_fem.cli.formula import Formula
 from tmu_fem.loads import Piecewise, WeakDerivative
 from tmu_fem.ode.nodes import MAX_DEGREE, cell_limit, time_nodes
@@ -28,22 +29,23 @@ def run(arguments: Namespace) -> None:
     degrees = [checks.count("degree", degree, MAX_DEGREE) for degree in arguments.degree]
     cells = sorted({checks.count("cells", n, cell_limit(max(degrees))) for n in arguments.cells})
     t0, T = time_nodes(arguments.t0, arguments.T, 1, None, 1).tolist()
-    for mu in arguments.mu:
-        checks.frequency(mu)
+    oscillators = [(mu, damping_for(mu, arguments)) for mu in arguments.mu]
 
     studies: list[list[tuple[Any, ...]]] = []
-    for mu, degree in itertools.product(arguments.mu, degrees):
-        formula = Formula(arguments.exact, mu=mu, T=T)
+    for (mu, c), degree in itertools.product(oscillators, degrees):
+        formula = Formula(arguments.exact, mu=mu, c=c, T=T)
         u, du = formula.function(), formula.derivative()
         # As a weak derivative, u'' needs no more than u' in L², and it carries u'(t0) with it.
         f = WeakDerivative(du) + mu * Piecewise(u, [])
+        if c:
+            f += c * Piecewise(du, [])
         u0 = _initial_value(u, du, t0, T)
         errors = []
         for n in cells:
-            solution = solve_ode(f, mu=mu, t0=t0, T=T, cells=n, degree=degree, u0=u0)
+            solution = solve_ode(f, mu=mu, damping=c, t0=t0, T=T, cells=n, degree=degree, u0=u0)
             l2, h1 = solution.error_norms(u, du)
             errors.append((l2, h1, math.hypot(h1, math.sqrt(mu) * l2)))
-        columns = [c for e in zip(*errors, strict=True) for c in (e, output.rates(cells, e))]
+        columns = [x for e in zip(*errors, strict=True) for x in (e, output.rates(cells, e))]
         studies.append([(mu, degree, *row) for row in zip(cells, *columns, strict=True)])
 
     numbers = list(itertools.chain(*studies))

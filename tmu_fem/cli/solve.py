@@ -10,6 +10,7 @@ import numpy as np
 
 from tmu_fem import checks, parallel
 from tmu_fem.cli import output
+from tmu_fem.cli.arguments import damping_for
 from tmu_fem.cli.formula import Formula
 from tmu_fem.loads import Piecewise, read_samples
 from tmu_fem.ode.nodes import MAX_CELLS
@@ -26,15 +27,16 @@ _FILE_OPTIONS = ("dt", "columns", "delimiter", "decimal", "encoding")
 def run(arguments: Namespace) -> None:
     output.check_paths(arguments.csv, plot=arguments.plot, source=arguments.file)
     with parallel.together(MPI.COMM_WORLD):
-        checks.frequency(arguments.mu)
+        c = damping_for(arguments.mu, arguments)
         if arguments.points is not None:
             checks.count("--points", arguments.points, MAX_CELLS)
-        f, t0, T = _load(arguments)
+        f, t0, T = _load(arguments, c)
     tol = 1e-6 if arguments.tol is None and arguments.cells is None else arguments.tol
     degree = (1 if tol is None else 4) if arguments.degree is None else arguments.degree
     solution = solve_ode(
         arguments.scale * Piecewise(f, arguments.breaks),
         mu=arguments.mu,
+        damping=c,
         t0=t0,
         T=T,
         cells=arguments.cells,
@@ -56,7 +58,7 @@ def run(arguments: Namespace) -> None:
     )
 
 
-def _load(arguments: Namespace) -> tuple[Any, float, float]:
+def _load(arguments: Namespace, c: float) -> tuple[Any, float, float]:
     """Return the load, t0 and T."""
     t0, T = arguments.t0, arguments.T
     options = {key: vars(arguments)[key] for key in _FILE_OPTIONS}
@@ -65,13 +67,10 @@ def _load(arguments: Namespace) -> tuple[Any, float, float]:
             raise ValueError("a formula needs the final time, --T")
         if given := [key for key, value in options.items() if value is not None]:
             raise ValueError(f"--{given[0]} goes with --file")
-        return (
-            Formula(arguments.load, mu=arguments.mu, T=checks.real("T", T)).function(),
-            t0 or 0,
-            T,
-        )
+        formula = Formula(arguments.load, mu=arguments.mu, c=c, T=checks.real("T", T))
+        return formula.function(), t0 or 0, T
     if arguments.columns:
-        options["columns"] = [int(c) if c.isdecimal() else c for c in arguments.columns]
+        options["columns"] = [int(n) if n.isdecimal() else n for n in arguments.columns]
     try:
         record = read_samples(arguments.file, **options)
     except ValueError as error:

@@ -20,28 +20,36 @@ from tmu_fem.volterra.transform import Transformed
 def bilinear_form(V: fem.FunctionSpace, mu: float | fem.Constant) -> ufl.Form:
     """Return b_μ(u, T_μ w) = ⟨u', w'⟩ + μ⟨u, w⟩ on a Lagrange space V over an interval mesh.
 
-    If `mu` is a `fem.Constant`, the form follows its later values.
+    If `mu` is a `fem.Constant`, the form follows its later values. Damping does not change it.
     """
     _check_space(V)
     with parallel.together(V.mesh.comm):
-        checks.frequency(_number(mu))
+        checks.frequency(_number("mu", mu))
     mu = mu if isinstance(mu, fem.Constant) else fem.Constant(V.mesh, float(mu))
     u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
     return (u.dx(0) * w.dx(0) + mu * u * w) * ufl.dx(V.mesh)
 
 
 def linear_form(
-    V: fem.FunctionSpace, f: Any, mu: float | fem.Constant, *, u0: float = 0.0, v0: float = 0.0
+    V: fem.FunctionSpace,
+    f: Any,
+    mu: float | fem.Constant,
+    *,
+    damping: float | fem.Constant = 0.0,
+    u0: float = 0.0,
+    v0: float = 0.0,
 ) -> ufl.Form:
     """Return ⟨f, T_μ w⟩ = ∫ (C w' + ω S w) dt, where ω = √μ and C + iS is Duhamel's formula.
 
     C and S hold the Legendre moments that the test functions can see, so the form has no
-    quadrature error at any μ. It is a snapshot of `f` and of `mu`: make it again when either
-    changes. Impose u(t0) = `u0` as a Dirichlet condition at the mesh's earliest node. Collective.
+    quadrature error at any μ. With `damping` = c the equation is u'' + cu' + μu = f.
+    It is a snapshot of `f`, `mu` and `damping`: make it again when one of them changes.
+    Impose u(t0) = `u0` as a Dirichlet condition at the mesh's earliest node. Collective.
     """
     _check_space(V)
     comm, layout = V.mesh.comm, Layout.of(V.mesh)
-    duhamel = oscillator(f, mu, u0, v0, SharedSampler(layout.nodes[0], layout.nodes[-1], comm))
+    sampler = SharedSampler(layout.nodes[0], layout.nodes[-1], comm)
+    duhamel = oscillator(f, mu, damping, u0, v0, sampler)
     load = MomentForm(V, duhamel.omega[0])
     own = own_moments(duhamel, layout.nodes, load.degree, comm).series[..., 0]
     series = layout.oriented(parallel.gather(comm, own, axis=1)[:, layout.position])
@@ -49,30 +57,36 @@ def linear_form(
     return load.form
 
 
-def transform(w: fem.Function | OdeSolution, mu: float | fem.Constant) -> Transformed:
+def transform(
+    w: fem.Function | OdeSolution, mu: float | fem.Constant, *, damping: float | fem.Constant = 0.0
+) -> Transformed:
     """Return T_μ w as a callable, with `.derivative` and the complex operator `.complex`.
 
-    T_μ w(t) = ∫ₜᵀ [cos(ω(t − s)) w'(s) − ω sin(ω(t − s)) w(s)] ds, with ω = √μ.
-    It is a snapshot of `w` and of `mu`. Only making it from a `fem.Function` is collective.
+    T_μ w(t) = ∫ₜᵀ [g'(s − t) w'(s) + μ g(s − t) w(s)] ds, where g is the impulse response of
+    u'' + cu' + μu, with c = `damping`. For c = 0, g(t) = sin(ωt)/ω with ω = √μ, as in the paper.
+    It is a snapshot of its arguments. Only making it from a `fem.Function` is collective.
     """
     if isinstance(w, OdeSolution):
-        return Transformed(w._values, checks.frequency(_number(mu)))
+        return Transformed(w._values, *_coefficients(mu, damping))
     if not isinstance(w, fem.Function):
         raise ValueError(f"w must be a dolfinx.fem.Function, got {type(w).__name__}")
     _check_space(w.function_space)
-    return Transformed(as_panels(w), checks.frequency(_number(mu)))
+    with parallel.together(w.function_space.mesh.comm):
+        omega, c = _coefficients(mu, damping)
+    return Transformed(as_panels(w), omega, c)
 
 
-def oscillator(f: Any, mu: Any, u0: float, v0: float, sampler: SharedSampler) -> Duhamel:
+def oscillator(
+    f: Any, mu: Any, damping: Any, u0: float, v0: float, sampler: SharedSampler
+) -> Duhamel:
     """Check the data of one oscillator and sample its load."""
     with parallel.together(sampler.comm):
-        mu = _number(mu)
-        omega = checks.frequency(mu)
+        omega, c = _coefficients(mu, damping)
         initial = complex(checks.real("v0", v0), omega * checks.real("u0", u0))
-    parallel.require_same(sampler.comm, mu=mu, u0=u0, v0=v0)
+    parallel.require_same(sampler.comm, mu=_number("mu", mu), damping=c, u0=u0, v0=v0)
     with parallel.together(sampler.comm):
         forcing = sampler.forcing(f)
-    return Duhamel.single(omega, forcing, sampler.t0, initial)
+    return Duhamel.single(omega, forcing, sampler.t0, initial, c)
 
 
 class MomentForm:
@@ -94,13 +108,19 @@ class MomentForm:
         self._C.x.array[dofs], self._S.x.array[dofs] = C.T * scale, S.T * scale
 
 
-def _number(mu: Any) -> Any:
+def _coefficients(mu: Any, damping: Any) -> tuple[float, float]:
+    """Return ω and c."""
+    omega = checks.frequency(_number("mu", mu))
+    return omega, checks.non_negative("damping", _number("damping", damping))
+
+
+def _number(name: str, value: Any) -> Any:
     """Return the present value of a `fem.Constant`, and anything else as it is."""
-    if not isinstance(mu, fem.Constant):
-        return mu
-    if mu.ufl_shape:
-        raise ValueError(f"mu must be a scalar, got a Constant of shape {mu.ufl_shape}")
-    return mu.value.item()
+    if not isinstance(value, fem.Constant):
+        return value
+    if value.ufl_shape:
+        raise ValueError(f"{name} must be a scalar, got a Constant of shape {value.ufl_shape}")
+    return value.value.item()
 
 
 def _check_space(V: Any) -> None:

@@ -23,6 +23,7 @@ MAX_PARTS = 8  # of a cell in one pass
 LEAST_PARTS = 1.6  # of the worst cell: it rounds to 2, so that every pass makes progress
 ROUND_OFF = 1e-15  # a relative error that no mesh improves
 NOISY, STALLED = 1e-11, 0.9  # a relative error below the first that falls by less is noise
+NO_GAIN, FEW = 0.99, 1 / 64  # the share of the error kept, and of the cells split, at a thin layer
 ASYMPTOTIC = 0.1  # a relative error below which its rate of decrease can be trusted
 BINS, OCTAVES = 64, 40  # cells are grouped by their needs: bins to an octave, and octaves
 LOG_SCALES, LOG_SCALE_TOL = (-1.0, 120.0), 1e-3  # the search for the worst cell's parts
@@ -61,6 +62,8 @@ class Refinement:
             parts = self._parts(nodes, errors, target)
             if parts.max() == 1:
                 return nodes
+            if _meets_a_layer(parts, error, before):
+                parts = self._hastened(nodes, parts)
 
             rate = np.log(before / error) / np.log(errors.size / cells)
             before, cells = error, errors.size
@@ -84,7 +87,7 @@ class Refinement:
 
         In n parts a smooth cell keeps n^(−2p) of its squared error e, so n ∝ e^(1/(2p + 1)).
         """
-        most = np.diff(nodes) // _smallest_width(np.maximum(-nodes[:-1], nodes[1:]), nodes)
+        most = _most_parts(nodes)
         stuck = errors[most < 2].sum()
         budget = max(AIM * target**2 - stuck, STUCK_SHARE * stuck)
         errors = np.where(most < 2, 0.0, errors) / budget
@@ -115,6 +118,11 @@ class Refinement:
             parts = 1 + np.diff(added * spare // max(added[-1], 1), prepend=0)
         return parts
 
+    def _hastened(self, nodes: Array, parts: Array) -> Array:
+        """Split the cells that are split at all as far as one pass may, if there is room."""
+        more = np.where(parts > 1, np.minimum(_most_parts(nodes), MAX_PARTS), 1).astype(int)
+        return more if more.sum() <= self.max_cells else parts
+
 
 def first_cells(forcings: Sequence[Forcing]) -> int:
     """Return the cells to start from. A pass costs as much as the load has panels: skip some."""
@@ -143,6 +151,11 @@ def _is_round_off(error: float, before: float, size: float) -> bool:
     return is_noise or error <= ROUND_OFF * size
 
 
+def _meets_a_layer(parts: Array, error: float, before: float) -> bool:
+    """Does a pass split few cells, to no avail? A layer keeps its error until a cell is as thin."""
+    return bool(error > NO_GAIN * before and np.count_nonzero(parts > 1) <= FEW * parts.size)
+
+
 def _needs_samples(samples: Array, cells: float, rate: float, excess: float) -> bool:
     """Does the rate so far lead to a cell for every other sample of a record?
 
@@ -151,6 +164,10 @@ def _needs_samples(samples: Array, cells: float, rate: float, excess: float) -> 
     if not samples.size or not np.isfinite(rate):
         return False
     return bool(rate * np.log(max(samples.size / 2, 1) / cells) < np.log(excess))
+
+
+def _most_parts(nodes: Array) -> Array:
+    return np.diff(nodes) // _smallest_width(np.maximum(-nodes[:-1], nodes[1:]), nodes)
 
 
 def _smallest_width(t: Array, nodes: Array) -> Array:

@@ -26,6 +26,7 @@ def solve_ode(
     f: Any,
     *,
     mu: float | fem.Constant,
+    damping: float | fem.Constant = 0.0,
     T: float | None = None,
     t0: float = 0.0,
     cells: int | None = None,
@@ -38,15 +39,17 @@ def solve_ode(
     petsc_options: Options | None = None,
     max_cells: int = 2_000_000,
 ) -> OdeSolution:
-    """Solve u'' + μu = f on (t0, T), with u(t0) = u0 and u'(t0) = v0.
+    """Solve u'' + cu' + μu = f on (t0, T), with u(t0) = u0 and u'(t0) = v0.
 
     Finds u_h with ⟨u_h', w'⟩ + μ⟨u_h, w⟩ = ⟨f, T_μ w⟩ for all discrete w (Hoonhout, Löscher
     and Urzúa-Torres, arXiv:2509.02288). It is the best approximation of u in the norm
-    ‖u‖² = ‖u'‖² + μ‖u‖², on any mesh and for any μ. Collective over `comm`.
+    ‖u‖² = ‖u'‖² + μ‖u‖², on any mesh and for any μ. Damping is our extension: it changes T_μ
+    alone, as `transform` says. Collective over `comm`.
 
     Args:
         f: a number, a callable, a UFL expression, a `Load`, or a sum of these.
         mu: μ >= 0, as a number or a `fem.Constant`.
+        damping: c >= 0, likewise. A damping ratio ζ is c = 2ζ√μ.
         T: the final time.
         t0: the initial time.
         cells: the number of uniform cells.
@@ -70,8 +73,13 @@ def solve_ode(
             cells = 1
         mesh = time_nodes(None if nodes is not None and t0 == 0 else t0, T, cells, nodes, degree)
     parallel.require_same(comm, nodes=mesh, degree=degree, tol=tol or 0, max_cells=max_cells)
-    duhamel = oscillator(f, mu, u0, v0, SharedSampler(mesh[0], mesh[-1], comm))
+    duhamel = oscillator(f, mu, damping, u0, v0, SharedSampler(mesh[0], mesh[-1], comm))
     omega = float(duhamel.omega[0])
+    if (time := duhamel.blurred_singularity()) is not None:
+        checks.warn(
+            f"the load is singular at t = {time:.10g}, where double precision cannot resolve the "
+            "time 1/damping; sol.error is unreliable"
+        )
     solutions: list[OdeSolution] = []
     bounded: list[tuple[Array, Moments]] = []  # the last bound's mesh is the first to be solved on
 

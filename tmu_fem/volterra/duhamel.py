@@ -114,6 +114,14 @@ class Duhamel:
         ]
         return np.array(rows)[index] * now / on_average
 
+    def blurred_singularity(self) -> float | None:
+        """Return a singular time, if any, at which 1/c is below the spacing of the floats.
+
+        What panels hide of a singularity is reckoned as if damping had no time to act on it.
+        """
+        times = (time for forcing in self.forcings for time in forcing.hidden[:, 0])
+        return next((time for time in times if self._c.max() * np.spacing(abs(time)) > 1), None)
+
     @property
     def _c(self) -> Array:
         return np.zeros(self.omega.size) if self.damping is None else self.damping

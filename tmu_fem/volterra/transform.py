@@ -1,4 +1,4 @@
-"""The paper's operator T_μ, for piecewise polynomials."""
+"""The paper's operator T_μ and its damped extension, for piecewise polynomials."""
 
 from typing import Any
 
@@ -13,18 +13,20 @@ from tmu_fem.volterra.panels import Panels
 
 
 class Transformed:
-    """T_μ w(t) = Re ∫ₜᵀ exp(iω(t − s)) (w'(s) + iω w(s)) ds, with ω = √μ.
+    """T_μ w(t) = ∫ₜᵀ [g'(s − t) w'(s) + μ g(s − t) w(s)] ds, with the impulse response g.
 
+    Without damping that is Re ∫ₜᵀ exp(iω(t − s)) (w'(s) + iω w(s)) ds, with ω = √μ.
     Backwards in time this is Duhamel's formula again, so it shares the kernel. A call costs
     O(cells + times): pass all times in one array.
     """
 
-    def __init__(self, w: Panels, omega: float) -> None:
-        self._omega = omega
+    def __init__(self, w: Panels, omega: float, damping: float) -> None:
+        self._omega, self._damping = omega, damping
         self._slope = w.derivative()
         backwards = w.reflected()
-        forcing = Forcing(regular=backwards.derivative(), weak=backwards)
-        self._backwards = Duhamel.single(omega, forcing, backwards.edges[0])
+        loads = [Forcing(backwards.derivative()), Forcing(backwards)]  # an oscillator for each
+        omegas, dampings, at_rest = np.full(2, omega), np.full(2, damping), np.zeros(2, complex)
+        self._backwards = Duhamel(omegas, loads, np.eye(2), backwards.edges[0], at_rest, dampings)
 
     def __call__(self, t: ArrayLike) -> Any:
         """Return T_μ w(t)."""
@@ -32,13 +34,18 @@ class Transformed:
 
     def derivative(self, t: ArrayLike) -> Any:
         """Return (T_μ w)'(t); at a node, the limit from the right."""
-        return -self._omega * self.complex(t).imag - self._slope(self._times(t))
+        z = self.complex(t)
+        return self._damping * z.real - self._omega * z.imag - self._slope(self._times(t))
 
     def complex(self, t: ArrayLike) -> Any:
-        """Return the complex operator 𝒯_μ w(t), whose real part is T_μ w(t)."""
+        """Return the complex operator 𝒯_μ w(t), whose real part is T_μ w(t).
+
+        With or without damping, z = 𝒯_μ w solves z' = iωz + c Re z − (w' + iωw) with z(T) = 0.
+        """
         t = self._times(t)
         times, index = np.unique(np.append(self._backwards.t0, -t), return_inverse=True)
-        y = self._backwards.states(times)[index[1:], 0]
+        of_slope, of_value = self._backwards.states(times)[index[1:]].T
+        y = of_slope + 1j * (self._omega * of_value + self._damping * of_value.imag)
         return -y.conj().reshape(t.shape)[()]
 
     def _times(self, t: ArrayLike) -> Array:
