@@ -98,6 +98,18 @@ def test_the_transform_keeps_its_digits_under_heavy_damping():
     assert 1e14 * transform(w, 5, damping=1e14)(t) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.parametrize(("mu", "c"), [(4.1**2, 0), (4.1**2, 8.2), (3.4**2, 6.9), (0, 4.1)])
+def test_a_rough_function_of_high_degree_loses_no_digits(mu, c):
+    w = solve_ode(lambda t: 27**2 * np.cos(27 * t + 1), mu=0, T=2, cells=1, degree=20)
+    s, weights = composite_gauss([0, 1, 2])
+    g, dg = linalg.expm(np.multiply.outer(s, [[0, 1], [-mu, -c]]))[:, :, 1].T
+    expected = weights @ (dg * w.derivative(s) + mu * g * w(s))
+    assert transform(w, mu, damping=c)(0) == pytest.approx(expected, rel=1e-11)
+    sol = solve_ode(w.function, mu=mu, damping=c, T=2, cells=1, degree=20)
+    sampled = solve_ode(w, mu=mu, damping=c, T=2, cells=1, degree=20)
+    assert sol(s) == pytest.approx(sampled(s), rel=0, abs=1e-12 * sampled.norm)
+
+
 @pytest.mark.parametrize("c", [3e3, 1e7, 1e12])
 def test_refinement_finds_the_layers(c):
     def du(t):

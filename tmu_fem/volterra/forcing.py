@@ -15,6 +15,7 @@ from tmu_fem.loads.base import check_load
 from tmu_fem.loads.callables import ArrayFunction, vectorised
 from tmu_fem.volterra.bisection import Integrand
 from tmu_fem.volterra.panels import Panels, between, merge
+from tmu_fem.volterra.roughness import tamed
 from tmu_fem.volterra.sampling import Sampled, sample
 
 
@@ -96,7 +97,7 @@ class Sampler:
             return Sampled(Panels.constant(f, t0, T), np.empty(0), _no_rows())
         function, implied = self.prepare(f, name)
         if isinstance(function, Panels):
-            return Sampled(function.restricted(t0, T), between(implied, t0, T), _no_rows())
+            return Sampled(tamed(function.restricted(t0, T)), between(implied, t0, T), _no_rows())
         with np.errstate(over="ignore", invalid="ignore"):
             return sample(Integrand(function, t0, T, square, name), merge([breaks, implied]))
 

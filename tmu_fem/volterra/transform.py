@@ -10,6 +10,7 @@ from tmu_fem.checks import Array
 from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import Panels
+from tmu_fem.volterra.roughness import tamed
 
 
 class Transformed:
@@ -23,7 +24,7 @@ class Transformed:
     def __init__(self, w: Panels, omega: float, damping: float) -> None:
         self._omega, self._damping = omega, damping
         self._slope = w.derivative()
-        backwards = w.reflected()
+        backwards = tamed(w.reflected())
         loads = [Forcing(backwards.derivative()), Forcing(backwards)]  # an oscillator for each
         omegas, dampings, at_rest = np.full(2, omega), np.full(2, damping), np.zeros(2, complex)
         self._backwards = Duhamel(omegas, loads, np.eye(2), backwards.edges[0], at_rest, dampings)
