@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from tests.support.oracles import composite_gauss
 from tmu_fem import Impulse
+from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.system import Driver, Elastic, Matrices, System, Term
@@ -58,7 +59,7 @@ def operator(A, cleanup):
 
 @dataclass
 class Dense:
-    """M ü + K u = Σ loads + Σ kicks, where the `held` entries move from u0 by the `drivers`."""
+    """M ü + C u̇ + K u = Σ loads + Σ kicks. The `held` entries move from u0 by the `drivers`."""
 
     K: np.ndarray
     M: np.ndarray
@@ -70,6 +71,9 @@ class Dense:
     drivers: list[Harmonic] = field(default_factory=list)
     kicks: list[tuple[np.ndarray, float]] = field(default_factory=list)  # (vector, time)
     elastic: Elastic | None = None
+    C: np.ndarray | None = None  # the damping's matrix
+    rayleigh: tuple[float, float] = (0.0, 0.0)
+    ratio: float = 0.0
 
     @property
     def free(self):
@@ -87,10 +91,24 @@ class Dense:
         ]
         u0, v0 = (x + np.zeros(free.size) for x in (self.u0, self.v0))
         matrices = Matrices(MPI.COMM_SELF, K, M, free, self.elastic)
-        return System(matrices, self.T, u0, v0, loads, drivers)
+        matrix = None if self.C is None else operator(self.C, cleanup)
+        damping = Damping(*self.rayleigh, self.ratio, matrix)
+        return System(matrices, self.T, u0, v0, loads, drivers, damping)
+
+    def damping(self):
+        """Return all of the damping as one matrix. Modal damping spares the static lifts."""
+        K, M, free = self.K, self.M, self.free
+        total = self.rayleigh[0] * M + self.rayleigh[1] * K + (0 if self.C is None else self.C)
+        if self.ratio:
+            squares, modes = linalg.eigh(K[np.ix_(free, free)], M[np.ix_(free, free)])
+            elastic = squares > 1e-12 * squares[-1]
+            omega, modes = np.sqrt(squares[elastic]), modes[:, elastic]
+            momenta = M[np.ix_(free, free)] @ modes
+            total[free] += momenta * (2 * self.ratio / omega) @ modes.T @ K[free]
+        return total
 
     def exact(self, times, C=None):
-        """Return u and u̇, with shape (2, increasing times, entries). `C` adds the term C u̇.
+        """Return u and u̇, with shape (2, increasing times, entries). `C` replaces the damping.
 
         The state holds u, the momentum of the free entries, and each signal's cosine and sine.
         """
@@ -106,7 +124,7 @@ class Dense:
         for driver, sine in zip(self.drivers, sines[len(self.loads) :], strict=True):
             v -= driver.rate * np.outer(driver.vector, sine)
         v[free] = linalg.solve(M[np.ix_(free, free)], momentum - M[free] @ v)
-        force -= K @ u if C is None else K @ u + C @ v
+        force -= K @ u + (self.damping() if C is None else C) @ v
         turns = [
             h.rate * np.array([-s, c]) for h, c, s in zip(harmonics, cosines, sines, strict=True)
         ]

@@ -9,6 +9,6 @@ from tmu_fem.progress import Progress
 
 def choose_method(system: System, solver: ShiftedSolver, goal: Goal, progress: Progress) -> Method:
     """Return the method that can evolve the system at the least cost. Collective."""
-    if not system.damping.is_modal:
-        raise ValueError("no method evolves a system whose damping couples its modes")
+    if system.damping.layer is not None:
+        raise ValueError("no method evolves a system with an absorbing layer")
     return Krylov(system, solver, progress)

@@ -1,4 +1,6 @@
-"""The Krylov method: grow a Lanczos basis until it holds the solution.
+"""The Krylov method: grow a basis until it holds the solution.
+
+The process is Lanczos's, or Arnoldi's if the damping couples the modes.
 
 The error of a basis is estimated by its distance from a larger one, both solved exactly in
 time. The smaller one is kept, so the estimate is of the solution that users get.
@@ -11,10 +13,12 @@ import numpy as np
 
 from tmu_fem.checks import Array
 from tmu_fem.evolution import shift
+from tmu_fem.evolution.arnoldi import Arnoldi, Pencil
 from tmu_fem.evolution.basis import BLOCK
 from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Norm, Scope
 from tmu_fem.evolution.lanczos import Lanczos
 from tmu_fem.evolution.lifts import Lifted
+from tmu_fem.evolution.process import Process
 from tmu_fem.evolution.ritz import Ritz
 from tmu_fem.evolution.samples import Samples
 from tmu_fem.evolution.shifted import ShiftedSolver
@@ -31,6 +35,7 @@ LIMITING = 0.3  # and round-off that is worth a new start
 RESOLUTION = 1e-14  # of a state, for each radian of √σ T: differences below that are noise
 MOST_MOVES = 5  # of the shift, so that it cannot go back and forth
 SQUARES = 6  # matrices of the basis's size on each rank: two for each stage that is alive
+COUPLED_SQUARES = 50  # the same with coupled modes, whose state is twice as long, and complex
 WORK_VECTORS = 6  # for each load
 UNDERFLOW = 1e-140  # of a norm: its square has lost its digits
 
@@ -47,6 +52,8 @@ class Krylov:
         self._system, self._solver, self._progress = system, solver, progress
         self._frequencies: list[float] = []  # each √σ that was asked for
         self._estimates: list[Estimate] = []  # since the last start
+        C = system.damping.matrix
+        self._pencil = None if C is None else Pencil(system, C)
 
     def evolve(self, goal: Goal) -> tuple[list[Evolution], Estimate]:
         if not self._frequencies:
@@ -67,20 +74,24 @@ class Krylov:
         self._progress(f"factorising {n:,} unknowns")
         self._frequencies.append(frequency)
         drift = float(np.clip(DRIFT * goal.finest, LEAST_DRIFT, MOST_DRIFT))
-        self._solver.set_shift(frequency**2, max(drift / 10, 1e-12))
-        self._lifted = lifted = Lifted(system, self._solver)
-        self._lanczos = Lanczos(system.matrices, self._solver, lifted.terms, lifted.offset, drift)
+        solver, pencil = self._solver, self._pencil
+        solver.set_shift(frequency**2, max(drift / 10, 1e-12), pencil)
+        self._lifted = lifted = Lifted(system, solver, pencil.drag(solver.shift) if pencil else 0.0)
+        start = solver, lifted.terms, lifted.offset, drift
+        self._process: Process = (
+            Arnoldi(pencil, *start) if pencil else Lanczos(system.matrices, *start)
+        )
         forcings = [term.forcing for term in lifted.terms]
         self._samples = Samples.of(forcings, system.T, system.fastest_decay)
         self._kept = self._latest = self._stage(goal)
         self._estimates = []
-        self._scope = Scope(n, self._capacity(goal.memory), self._lanczos.width)
+        self._scope = Scope(n, self._capacity(goal.memory), self._process.width)
 
     def _capacity(self, memory: float) -> int:
         """Return the m for which m vectors, the work space and the m × m matrices fit."""
-        n, width = self._system.matrices.size, self._lanczos.width
+        n, width = self._system.matrices.size, self._process.width
         floats = max(memory / 8 - n * min(WORK_VECTORS * width + BLOCK, n), 0.0)
-        squares = SQUARES * self._system.matrices.comm.size
+        squares = (COUPLED_SQUARES if self._pencil else SQUARES) * self._system.matrices.comm.size
         m = (np.sqrt(n**2 + 4 * squares * floats) - n) / (2 * squares)
         return max(int(m), 2 * max(LEAST_GROWTH, STEPS_PER_LOAD * width))
 
@@ -88,25 +99,26 @@ class Krylov:
         if not self._estimates:
             return False
         kept = self._kept.ritz.evolution
-        return self._lanczos.exhausted or goal.may_stop([kept], self._estimates, self._scope)
+        return self._process.exhausted or goal.may_stop([kept], self._estimates, self._scope)
 
     def _grow(self, goal: Goal) -> bool:
         """Add vectors, unless the memory has no room for enough to tell the error."""
-        lanczos, size, error = self._lanczos, self._lanczos.basis.size, self._relative_error(goal)
-        growth = GROWTH_IF_NEAR if error < CONVERGING else GROWTH_IF_FAR
-        more = max(LEAST_GROWTH, STEPS_PER_LOAD * lanczos.width, int(size * growth))
+        process, size, error = self._process, self._process.basis.size, self._relative_error(goal)
+        # Coupled modes cost far more to compare than to add.
+        growth = GROWTH_IF_NEAR if error < CONVERGING and not self._pencil else GROWTH_IF_FAR
+        more = max(LEAST_GROWTH, STEPS_PER_LOAD * process.width, int(size * growth))
         target = min(size + more, self._scope.capacity)
         if size and 2 * (target - size) < more and target < self._scope.unknowns:
             return False
         known = f"{error:.1e}" if np.isfinite(error) else "not yet known"
-        while lanczos.basis.size < target and not lanczos.exhausted:
-            lanczos.step()
-            self._progress(f"{lanczos.basis.size} modes, error {known}, wanted {goal.tol:.1e}")
+        while process.basis.size < target and not process.exhausted:
+            process.step()
+            self._progress(f"{process.basis.size} modes, error {known}, wanted {goal.tol:.1e}")
         return True
 
     def _stage(self, goal: Goal) -> _Stage:
         negligible = NEGLIGIBLE * goal.tol
-        ritz = Ritz(self._system, self._solver, self._lifted, self._lanczos, negligible)
+        ritz = Ritz(self._system, self._solver, self._lifted, self._process, negligible)
         return _Stage(ritz, ritz.evolution.state(self._samples.times))
 
     def _compare(self, goal: Goal) -> float:
@@ -127,14 +139,14 @@ class Krylov:
         median = np.append(0.0, evolution.omega)[
             np.searchsorted(by_frequency, by_frequency[-1] / 2)
         ]
-        if self._lanczos.exhausted:
+        if self._process.exhausted:
             self._kept, errors = large, np.zeros(errors.shape)
         phase = min(np.sqrt(self._solver.shift) * system.T, shift.HIGHEST)
         estimate = Estimate(
             size=self._kept.ritz.evolution.omega.size,
             error=samples.norms(errors.sum(axis=2)),
             final=np.sqrt(system.T * errors[:, -1].sum(axis=1)),
-            round_off=self._round_off(large, goal.tol * norm),
+            round_off=np.hypot(self._round_off(large, goal.tol * norm), self._noise(large)),
             floor=RESOLUTION * (shift.LOWEST + phase) * size + [system.noise, 0.0],
             norm=norm,
             deformation=float(samples.norms(squares[Norm.DISPLACEMENT] @ ~large.ritz.rigid)),
@@ -153,6 +165,12 @@ class Krylov:
         change = stage.ritz.detuned().state(samples.times) - stage.state
         return samples.norms(evolution.modal_squares(change).sum(axis=2))
 
+    def _noise(self, stage: _Stage) -> Array:
+        """Return what the conditioning of coupled modes costs."""
+        if (noise := stage.ritz.noise(self._samples.times)) is None:
+            return np.zeros(2)
+        return self._samples.norms(stage.ritz.evolution.modal_squares(noise).sum(axis=2))
+
     def _relative_error(self, goal: Goal) -> float:
         if not self._estimates or not self._estimates[-1].norm[goal.norm]:
             return np.inf
@@ -166,7 +184,7 @@ class Krylov:
 
     def _better_frequency(self, of_error: float, goal: Goal) -> float | None:
         """Return a √σ that is worth a new start, or None."""
-        last, k, lanczos = self._estimates[-1], goal.norm, self._lanczos
+        last, k, process = self._estimates[-1], goal.norm, self._process
         if len(self._frequencies) > MOST_MOVES:
             return None
         if last.round_off[k] > max(last.error[k] / 2, LIMITING * goal.tol * last.norm[k]) > 0:
@@ -175,6 +193,6 @@ class Krylov:
         else:
             excess = self._relative_error(goal) / goal.tol
             better = shift.next_frequency(
-                self._frequencies, of_error, excess, lanczos.basis.size, lanczos.width, self._system
+                self._frequencies, of_error, excess, process.basis.size, process.width, self._system
             )
         return better if better and self._solver.would_change(better**2) else None

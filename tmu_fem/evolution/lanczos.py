@@ -35,7 +35,9 @@ class _Candidate(NamedTuple):
 
 
 class Lanczos:
-    """A basis that stays orthonormal to about `drift`, and its products with a `watched` vector."""
+    """A `Process` whose basis stays orthonormal to about `drift`."""
+
+    damping = None
 
     def __init__(
         self,
@@ -62,12 +64,10 @@ class Lanczos:
 
     @property
     def watched(self) -> Array:
-        """Qᵀ × the watched vector. Collective."""
         return parallel.total(self._matrices.comm, np.array(self._products, float))
 
     @property
     def exhausted(self) -> bool:
-        """Tell whether the space is invariant, and so holds the exact solution."""
         return not self._queue or self.basis.size == self._matrices.size
 
     def step(self) -> None:
@@ -90,7 +90,6 @@ class Lanczos:
             self._loads.append(matrices.dot(self._vectors, q))
 
     def eigenpairs(self) -> tuple[Array, Array]:
-        """Return the eigenvalues, descending, and the eigenvectors of QᵀMQ."""
         rows, size = self._band, self.basis.size
         if size == 0:
             return np.empty(0), np.empty((0, 0))
@@ -105,7 +104,6 @@ class Lanczos:
         return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
 
     def loads(self, vectors: Array) -> Array:
-        """Return the products (terms, n) of the load vectors with Q × `vectors`."""
         rows = np.reshape(self._loads[: len(vectors)], (-1, len(self._vectors)))
         return rows.T @ vectors[: len(rows)]
 

@@ -3,7 +3,8 @@
 Write u = Σ liftₖ × sₖ(t) + w, where w starts from zero and lives on the free entries. The first
 lift is u0, with s = 1, and loads w by −K u0. A driver's lift H solves (K + σM)H = 0 on the free
 entries, so it loads w by MH (σs − s''); the weak derivative of s' stands for s''. Damping adds
-−CH s'. The initial velocity is an impulse.
+−CH s'. Where the solver's matrix holds drag × C as well, so does H's equation, and drag × CH s is
+one more load. The initial velocity is an impulse.
 """
 
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ class Lifts:
 class Lifted:
     """A system's `lifts` for the solver's present shift, and all the loads on w as `terms`."""
 
-    def __init__(self, system: System, solver: ShiftedSolver) -> None:
+    def __init__(self, system: System, solver: ShiftedSolver, drag: float = 0.0) -> None:
         matrices, T, shift = system.matrices, system.T, solver.shift
         free, M = matrices.free, matrices.full_M
         force = matrices.force if solver.corrected else matrices.full_K.__matmul__
@@ -49,21 +50,25 @@ class Lifted:
         self.terms = [Term(forces[0][free], Forcing(regular=signals[0] * -1.0))]
         for values, signal in system.drivers:
             H = values.copy()
-            H[free] = -solver.solve((force(values) + shift * (M @ values))[free])
+            load = force(values) + shift * (M @ values)
+            if damping.matrix is not None:
+                load += drag * (damping.matrix @ values)
+            H[free] = -solver.solve(load[free])
             s = signal + Panels.constant(-float(signal(np.array(0.0))), 0.0, T)
             regular, speed = s * shift, s.derivative()
-            if drag := damping.alpha - damping.beta * shift:  # KH is −σMH
-                regular += speed * -drag
+            if rate := damping.alpha - damping.beta * shift:  # KH is −σMH − drag × CH
+                regular += speed * -rate
             if damping.matrix is not None:
-                dragged.append(Term((damping.matrix @ H)[free], Forcing(regular=speed * -1.0)))
+                pull = s * drag + speed * (damping.beta * drag - 1)
+                dragged.append(Term((damping.matrix @ H)[free], Forcing(regular=pull)))
             forcing = Forcing(regular=regular, weak=speed * -1.0)
             vectors.append(H)
             forces.append(force(H))
             signals.append(s)
             self.terms.append(Term((M @ H)[free], forcing))
         kick = Term((M @ system.v0)[free], Forcing(impulses=np.array([[0.0, 1.0]])))
-        others = (kick, *dragged, *system.loads)
-        self.terms += [term for term in others if matrices.largest(abs(term.vector))]
+        self.terms += dragged
+        self.terms += [term for term in (kick, *system.loads) if matrices.largest(abs(term.vector))]
 
         lifts, momenta = np.array(vectors), np.array([M @ x for x in vectors])
         gram = np.array([matrices.dot(lifts, np.transpose(x)) for x in (forces, momenta)])
@@ -72,6 +77,7 @@ class Lifted:
         self.lifts = Lifts(lifts, signals, gram)
         self.offset = momenta[0, free]  # M u0
         self._shift, self._matrices, self._ratio = shift, matrices, damping.ratio
+        self._drag = drag
 
     @cached_property
     def sizes(self) -> Array:
@@ -86,22 +92,28 @@ class Lifted:
         """Return the modes' forcings and their weights, from the products with the terms' vectors.
 
         Modal damping acts on the motion relative to a driver's static lift, which is
-        H + σK⁻¹MH. The difference from H gives one more load.
+        H − K⁻¹(KH) on the free entries. The difference from H gives one more load.
         """
         forcings = [term.forcing for term in self.terms]
         if not self._ratio:
             return forcings, weights
         driven = self.lifts.signals[1:]
         forcings += [Forcing(regular=signal.derivative()) for signal in driven]
-        factors = np.where(rigid, 0.0, 2 * self._ratio * self._shift / omega)
-        return forcings, np.vstack([weights, weights[1 : 1 + len(driven)] * factors])
+        factors = np.where(rigid, 0.0, -2 * self._ratio / omega)
+        return forcings, np.vstack([weights, self._forces(weights)[1:] * factors])
 
     def coupling(self, weights: Array, offset: Array) -> Array:
         """Return the products (2, lifts, modes) of the lifts with modes, by STIFFNESS and MASS.
 
         `weights` and `offset` are the modes' products with the terms' vectors and with `offset`.
         """
-        own = weights[: len(self.lifts.signals)]
-        coupling = np.array([-self._shift * own, own])
-        coupling[STIFFNESS, 0], coupling[MASS, 0] = own[0], offset
-        return coupling
+        momenta = np.vstack([offset, weights[1 : len(self.lifts.signals)]])
+        return np.array([self._forces(weights), momenta])
+
+    def _forces(self, weights: Array) -> Array:
+        """Return the products (lifts, modes) by STIFFNESS."""
+        count = len(self.lifts.signals)
+        driven = -self._shift * weights[1:count]
+        if self._drag:
+            driven -= self._drag * weights[count : 2 * count - 1]
+        return np.vstack([weights[0], driven])

@@ -1,4 +1,7 @@
-"""The Ritz modes of a Lanczos basis: one oscillator each, solved exactly in time."""
+"""The Ritz modes of a Krylov basis, and their motion, which is exact in time.
+
+Each is one oscillator, unless the damping has a matrix. Then each is a mixture of oscillators.
+"""
 
 from dataclasses import replace
 
@@ -7,9 +10,12 @@ from scipy import linalg
 
 from tmu_fem import parallel
 from tmu_fem.checks import EPS, Array
-from tmu_fem.evolution.interface import Evolution
-from tmu_fem.evolution.lanczos import Lanczos
+from tmu_fem.evolution.decoupling import decouple
+from tmu_fem.evolution.interface import Evolution, Motion
 from tmu_fem.evolution.lifts import Lifted
+from tmu_fem.evolution.mixed import Mixed
+from tmu_fem.evolution.process import Process
+from tmu_fem.evolution.shift import HIGHEST, LOWEST
 from tmu_fem.evolution.shifted import ShiftedSolver
 from tmu_fem.evolution.system import NOT_DEFINITE, NOT_SEMI_DEFINITE, System
 from tmu_fem.volterra.duhamel import Duhamel
@@ -34,15 +40,16 @@ class Ritz:
         system: System,
         solver: ShiftedSolver,
         lifted: Lifted,
-        lanczos: Lanczos,
+        process: Process,
         negligible: float,
     ) -> None:
         """`negligible` is an error of phase that is worth no work."""
         self._matrices, self._T, shift = system.matrices, system.T, solver.shift
+        self._rate_doubt = EPS * system.fastest_coupling  # how far round-off may move a mode's c
         matrices, comm = self._matrices, self._matrices.comm
         # One rank's eigenvectors serve all: another's could differ in sign.
         with parallel.together(comm):
-            pairs = None if comm.rank else lanczos.eigenpairs()
+            pairs = None if comm.rank else process.eigenpairs()
         theta, vectors = comm.bcast(pairs)
         if theta.min(initial=0.0) < -NEGATIVE / shift:
             raise ValueError(NOT_DEFINITE)
@@ -52,7 +59,7 @@ class Ritz:
         if mu.min(initial=0.0) < -NEGATIVE * shift - NEGATIVE_OF_TOP * matrices.top:
             raise ValueError(NOT_SEMI_DEFINITE)
         self._rotation, self._dual = vectors / np.sqrt(theta), vectors * np.sqrt(theta)
-        weights = lanczos.loads(self._rotation)
+        weights = process.loads(self._rotation)
 
         cancellation = ULPS * EPS * largest / theta**2
         self.doubt = solver.doubt(mu + shift) + cancellation
@@ -61,7 +68,7 @@ class Ritz:
         if solver.corrected:
             matters = (self.phases() > negligible) | (mu < RIGID * self.doubt)
             slow = np.flatnonzero(matters & (mu < shift))
-            weights[:, slow] = self._polish(slow, least, lanczos, lifted)
+            weights[:, slow] = self._polish(slow, least, process, lifted)
             self.doubt[slow] = solver.doubt(mu[slow]) + cancellation[slow]
 
         self.rigid = mu <= least
@@ -73,34 +80,60 @@ class Ritz:
             balanced[0] = True  # K u0 has no resultant
             weights[np.ix_(balanced, self.rigid)] = 0.0
 
-        omega, at_rest = np.sqrt(mu), np.zeros(mu.size, complex)
-        loads = lifted.modal_loads(weights, omega, self.rigid)
-        self._duhamel = Duhamel(omega, *loads, 0.0, at_rest, system.damping.of_modes(omega))
+        omega = np.sqrt(mu)
+        self._loads = lifted.modal_loads(weights, omega, self.rigid)
+        self._rates, self._negligible = system.damping.of_modes(omega), negligible
+        self._coupled: Array | None = None  # the damping's matrix, in the modes
+        if process.damping is not None and mu.size:
+            self._coupled = self._rotation.T @ process.damping @ self._rotation
+            self._s = s = float(np.clip(np.sqrt(shift), LOWEST / system.T, HIGHEST / system.T))
+            self.doubt += 2 * omega * ULPS * EPS * (s + mu / s)  # that of `decouple`
         self.evolution = Evolution(
             comm=comm,
             span=(0.0, system.T),
             free=matrices.free,
-            basis=lanczos.basis,
+            basis=process.basis,
             rotation=self._rotation,
-            motion=self._duhamel,
+            motion=self._motion(omega),
             lifts=lifted.lifts,
-            coupling=lifted.coupling(weights, lanczos.watched @ self._rotation),
+            coupling=lifted.coupling(weights, process.watched @ self._rotation),
         )
 
     def phases(self) -> Array:
         """Return how far the doubt may move each mode's phase by the time T."""
-        return self.doubt * self._T / (2 * np.sqrt(np.maximum(self._mu, self._T**-2)))
+        of_spring = self.doubt * self._T / (2 * np.sqrt(np.maximum(self._mu, self._T**-2)))
+        return of_spring + self._rate_doubt * self._T / 2
 
     def from_basis(self, coordinates: Array) -> Array:
         """Turn coordinates of the basis's first vectors, along the last axis, into modal ones."""
         return coordinates @ self._dual[: coordinates.shape[-1]]
 
     def detuned(self) -> Evolution:
-        """Return the evolution with every frequency off by its doubt."""
-        omega = np.sqrt(self._mu + self.doubt)
-        return replace(self.evolution, motion=replace(self._duhamel, omega=omega))
+        """Return the evolution with every frequency and damping off by its doubt."""
+        motion = self._motion(np.sqrt(self._mu + self.doubt), self._rate_doubt)
+        return replace(self.evolution, motion=motion)
 
-    def _polish(self, slow: Array, least: float, lanczos: Lanczos, lifted: Lifted) -> Array:
+    def noise(self, times: Array) -> Array | None:
+        """Return, as a state, the size of the errors that mixing oscillators makes, if it does."""
+        if not isinstance(motion := self.evolution.motion, Mixed):
+            return None
+        z = motion.noise(times)
+        return np.array([z.imag / motion.omega, z.real])
+
+    def _motion(self, omega: Array, more_damping: float = 0.0) -> Motion:
+        (forcings, weights), comm = self._loads, self._matrices.comm
+        if self._coupled is None:
+            at_rest = np.zeros(omega.size, complex)
+            return Duhamel(omega, forcings, weights, 0.0, at_rest, self._rates)
+        rates = np.zeros(omega.size) if self._rates is None else self._rates
+        D = self._coupled + np.diag(rates + more_damping)
+        with parallel.together(comm):
+            arguments = omega, D, weights, self._T, self._s, self._negligible
+            parts = None if comm.rank else decouple(*arguments)
+        own = parallel.share(omega.size, comm)
+        return Mixed.of(comm.bcast(parts), forcings, omega, self._T, own)
+
+    def _polish(self, slow: Array, least: float, process: Process, lifted: Lifted) -> Array:
         """Find slow modes again from their own strains, which squares their error.
 
         A μ below `least` is zero. Returns the modes' products with the load vectors.
@@ -108,7 +141,7 @@ class Ritz:
         matrices, comm = self._matrices, self._matrices.comm
         if not slow.size:
             return np.empty((len(lifted.terms), 0))
-        modes = lanczos.basis.combine(self._rotation[:, slow].T)
+        modes = process.basis.combine(self._rotation[:, slow].T)
         forces = [matrices.force(matrices.padded(mode))[matrices.free] for mode in modes]
         momenta = [matrices.M @ mode for mode in modes]
         K, M = (matrices.dot(modes, np.transpose(images)) for images in (forces, momenta))

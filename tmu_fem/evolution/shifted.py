@@ -66,9 +66,13 @@ class ShiftedSolver:
     def __matmul__(self, x: Array) -> Array:
         if not self.corrected:
             return self.A @ x
+        return self.lossless(x) if self._loss is None else self.lossless(x) + self._loss @ x
+
+    def lossless(self, x: Array) -> Array:
+        """Return (K + σM) x."""
         matrices = self._matrices
-        y = matrices.force(matrices.padded(x))[matrices.free] + self.shift * (matrices.M @ x)
-        return y if self._loss is None else y + self._loss @ x
+        y = matrices.force(matrices.padded(x))[matrices.free] if self.corrected else matrices.K @ x
+        return y + self.shift * (matrices.M @ x)
 
     def solve(self, b: Array) -> Array:
         """Return A⁻¹ b."""

@@ -125,14 +125,16 @@ class System:
     @cached_property
     def fastest_decay(self) -> float:
         """The largest rate at which damping takes energy, within a small factor."""
-        matrices, damping = self.matrices, self.damping
-        rates = damping.of_modes(np.array([np.sqrt(matrices.top)]))
-        rate = 0.0 if rates is None else float(rates[0])
-        if damping.matrix is not None:
-            rate += matrices.largest(
-                damping.matrix.diagonal()[matrices.free] / matrices.M.diagonal()
-            )
-        return rate
+        rates = self.damping.of_modes(np.array([np.sqrt(self.matrices.top)]))
+        return self.fastest_coupling + (0.0 if rates is None else float(rates[0]))
+
+    @cached_property
+    def fastest_coupling(self) -> float:
+        """The same, of the damping's `matrix` alone."""
+        matrices, C = self.matrices, self.damping.matrix
+        if C is None:
+            return 0.0
+        return matrices.largest(C.diagonal()[matrices.free] / matrices.M.diagonal())
 
     @cached_property
     def noise(self) -> float:

@@ -1,0 +1,34 @@
+"""What the Krylov method asks of a process that grows its basis."""
+
+from typing import Protocol
+
+from tmu_fem.checks import Array
+from tmu_fem.evolution.basis import Basis
+
+
+class Process(Protocol):
+    """A basis Q, orthonormal in K + σM, that grows from `width` loads: `Lanczos` or `Arnoldi`."""
+
+    basis: Basis
+    width: int
+
+    @property
+    def watched(self) -> Array:
+        """Qᵀ × a vector that was given at the start. Collective."""
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the space is invariant, and so holds the exact solution."""
+
+    @property
+    def damping(self) -> Array | None:
+        """QᵀCQ for the `matrix` of the damping, if there is one."""
+
+    def step(self) -> None:
+        """Do one solve, which adds at most one vector. Collective."""
+
+    def eigenpairs(self) -> tuple[Array, Array]:
+        """Return the eigenvalues, descending, and the eigenvectors of QᵀMQ."""
+
+    def loads(self, vectors: Array) -> Array:
+        """Return the products (terms, n) of the load vectors with Q × `vectors`."""
