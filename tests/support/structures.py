@@ -5,6 +5,7 @@ B M^(−1/2) are the frequencies. Unlike the eigenvalues of K, they keep a slow 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 from mpi4py import MPI
 
@@ -57,7 +58,8 @@ class Body:
         self.stiffness = product(weights, strains(u), strains(v))
         self.mass = product(inertia, *(strains(w)[-V.value_size :] for w in (u, v)))
         self.bcs = [wall(V, 0.0, lambda x: x[0] < 1e-9 * length)] if held else []
-        self.M, self.B = dense(self.mass), _strain_matrix(V, strains(u), weights)
+        self.strain_matrix = partial(_strain_matrix, V, strains(u), weights)
+        self.M, self.B = dense(self.mass), self.strain_matrix()
 
         self.free = np.setdiff1d(np.arange(len(self.M)), [bc.dof_indices()[0] for bc in self.bcs])
         root = linalg.inv(linalg.cholesky(self.M[np.ix_(self.free, self.free)]))
@@ -89,7 +91,7 @@ def _space(kind, cells, length, thickness):
     return fem.functionspace(block, ("P", 1, (3,)))
 
 
-def _strain_matrix(V, strains, weights):
+def _strain_matrix(V, strains, weights, of_cells=1.0):
     points, rule = basix.make_quadrature(V.mesh.basix_cell(), 6 if V.mesh.topology.dim < 3 else 2)
     cells = np.arange(V.mesh.topology.index_map(V.mesh.topology.dim).size_local, dtype=np.int32)
     values, volumes = (
@@ -97,7 +99,8 @@ def _strain_matrix(V, strains, weights):
         for f in (ufl.as_vector(strains), abs(ufl.JacobianDeterminant(V.mesh)))
     )
     values = values.reshape(cells.size, len(points), len(strains), -1)
-    values *= np.sqrt((volumes.reshape(cells.size, -1) * rule)[..., None] * weights)[..., None]
+    volumes = volumes.reshape(cells.size, -1) * rule * np.reshape(of_cells, (-1, 1))
+    values *= np.sqrt(volumes[..., None] * weights)[..., None]
     size = V.dofmap.bs
     B = np.zeros((*values.shape[:3], size * V.dofmap.index_map.size_local))
     for k, nodes in enumerate(V.dofmap.list):
@@ -138,18 +141,23 @@ class Draw:
         u, v = (part * self.weights @ self.body.modes.T for part in y)
         return self.u0 + u, v
 
+    def cells(self, count):
+        """Return the edges of cells, in each of which the error is sampled once."""
+        return np.linspace(0, self.problem.T, count + 1)
+
     def distance(self, sol, norm, count=400):
         """Return the true error, and the part of it that the rounding of u itself explains."""
-        body, T = self.body, self.problem.T
-        t = T * (np.arange(count) + np.random.default_rng(0).random(count)) / count
+        body, edges = self.body, self.cells(count)
+        dt = np.diff(edges)
+        t = edges[:-1] + dt * np.random.default_rng(0).random(dt.size)
         u, v = self.exact(t)
         du = u - [sol(time).x.array for time in t]
-        size = np.sqrt(T / count * np.sum(u @ body.M * u))
+        size = np.sqrt(np.sum(dt @ (u @ body.M * u)))
         if norm == "displacement":
-            return np.sqrt(T / count * np.sum(du @ body.M * du)), 1e-12 * size
+            return np.sqrt(np.sum(dt @ (du @ body.M * du))), 1e-12 * size
         dv = v - [sol.derivative(time).x.array for time in t]
-        square = np.sum(dv @ body.M * dv) + np.sum((du @ body.B.T) ** 2)
-        return np.sqrt(T / count * square), 1e-14 * body.omega[-1] * size
+        square = np.sum(dt @ (dv @ body.M * dv)) + np.sum(dt @ (du @ body.B.T) ** 2)
+        return np.sqrt(square), 1e-14 * body.omega[-1] * size
 
 
 def draw(seed, most_cells=30):

@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 import pytest
 
+from tests.support.damped_structures import damped_draw
 from tests.support.structures import draw
 from tmu_fem import AccuracyWarning, solve_wave
 
 
-def check(seed, norm, most_cells=16, max_memory=2e7):
+def check(case, seed, norm, max_memory=2e7):
     """Return the true error over `sol.error`, having checked that a miss is reported."""
-    case = draw(seed, most_cells)
     tol = np.random.default_rng([seed, len(norm)]).choice([None, None, 1e-2, 1e-4, 1e-7])
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", AccuracyWarning)
@@ -26,4 +26,10 @@ def check(seed, norm, most_cells=16, max_memory=2e7):
 @pytest.mark.parametrize("norm", ["energy", "displacement"])
 @pytest.mark.parametrize("seed", range(24))
 def test_the_true_error_is_at_most_three_times_the_estimate(seed, norm):
-    assert check(seed, norm) <= 3
+    assert check(draw(seed, 16), seed, norm) <= 3
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_and_so_it_is_with_each_kind_of_damping_on_each_kind_of_body(seed):
+    norm = ("energy", "displacement")[seed // 4 % 2]
+    assert check(damped_draw(seed, 12), seed, norm) <= 3

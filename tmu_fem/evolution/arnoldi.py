@@ -12,13 +12,15 @@ import numpy as np
 from scipy import linalg
 
 from tmu_fem import parallel
-from tmu_fem.checks import EPS, Array
+from tmu_fem.checks import Array
 from tmu_fem.evolution.basis import BLOCK, Basis
 from tmu_fem.evolution.lanczos import CLEANINGS, LEAST, NEGATIVE, NOTHING
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.shifted import ShiftedSolver
 from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, System, Term
 
+LEAST_MASS = 1e-14  # of 1/σ: added to QᵀMQ in the states' product, which so stays definite
+CLEAN = 0.9  # of its length: a vector that keeps less passes on the errors of the others, enlarged
 ROOM = 1.25  # the factor by which the small matrices grow when they are full
 
 
@@ -56,8 +58,8 @@ class Arnoldi:
         self.width = len(self._queue)
         self._vectors = np.array([watched, *(term.vector for term in terms)])
         self._products = np.zeros((0, len(self._vectors)))  # Qᵀ × those
-        self._projected = np.zeros((2, 0, 0))  # QᵀMQ and QᵀCQ
-        self._states, self._count = np.zeros((2, 0, 0)), 0  # (u or u̇, states, coordinates)
+        self._projected = np.zeros((3, 0, 0))  # QᵀMQ, QᵀCQ, and the Cholesky factor L of QᵀMQ
+        self._states, self._count = np.zeros((2, 0, 0)), 0  # (u or Lᵀu̇, states, coordinates)
 
     @property
     def watched(self) -> Array:
@@ -72,7 +74,8 @@ class Arnoldi:
         return self._projected[1, : self.basis.size, : self.basis.size]
 
     def eigenpairs(self) -> tuple[Array, Array]:
-        values, vectors = linalg.eigh(self._mass, driver="evd")
+        size = self.basis.size
+        values, vectors = linalg.eigh(self._projected[0, :size, :size], driver="evd")
         return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
 
     def loads(self, vectors: Array) -> Array:
@@ -92,8 +95,8 @@ class Arnoldi:
             self._count += 1
 
     @property
-    def _mass(self) -> Array:
-        return self._projected[0, : self.basis.size, : self.basis.size]
+    def _root(self) -> Array:
+        return self._projected[2, : self.basis.size, : self.basis.size]
 
     def _seed(self, term: Term) -> Array:
         """Start from the response to b exp(st); for a load that kicks, from the velocity M⁻¹b."""
@@ -105,7 +108,8 @@ class Arnoldi:
     def _next(self, index: int) -> Array:
         """Return (s − G)⁻¹ × a state. The solver's own matrix stands in for the βK of damping."""
         s, beta, old = self._s, self._pencil.beta, self._states[:, index, : self.basis.size]
-        u, v = self.basis.combine(old)
+        velocity = linalg.solve_triangular(self._root.T, old[1], check_finite=False)
+        u, v = self.basis.combine(np.array([old[0], velocity]))
         load = self._matrices.M @ (v + self._solver.shift / s * u)
         load += (self._pencil.C @ u) / (1 + s * beta)
         solved = self._coordinates(self._solver.solve(load))
@@ -128,42 +132,39 @@ class Arnoldi:
                 raise ValueError(NOT_SEMI_DEFINITE)
             if square <= self._nothing**2 * whole:
                 break
-            if square > before / 4:
+            if square > CLEAN**2 * before:
                 self._append(x / np.sqrt(square))
                 return scale * np.append(coordinates, np.sqrt(square))
         return scale * coordinates
 
     def _append(self, q: Array) -> None:
         matrices, k = self._matrices, self.basis.size
+        root = self._root
         self.basis.append(q)
         images = np.column_stack([matrices.M @ q, self._pencil.C @ q])
         rows = parallel.total(matrices.comm, self.basis.products(images)).T
-        self._projected = _with_room(self._projected, (2, k + 1, k + 1))
-        self._projected[:, k, : k + 1] = self._projected[:, : k + 1, k] = rows
+        self._projected = _with_room(self._projected, (3, k + 1, k + 1))
+        self._projected[:2, k, : k + 1] = self._projected[:2, : k + 1, k] = rows
+        row = linalg.solve_triangular(root, rows[0, :k], lower=True, check_finite=False)
+        pivot = max(rows[0, k] - row @ row, 0.0) + LEAST_MASS / self._solver.shift
+        self._projected[2, k, : k + 1] = np.append(row, np.sqrt(pivot))
         self._products = _with_room(self._products, (k + 1, len(self._vectors)))
         self._products[k] = matrices.dot(self._vectors, q)
         self._states = _with_room(self._states, (2, self._count, k + 1))
 
     def _orthonormalised(self, state: Array) -> Array | None:
         """Return what is new in a state, of unit energy, or None if there is nothing."""
-        us, vs = self._states[:, : self._count, : self.basis.size]
-        least_mass = EPS * self.basis.size / self._solver.shift  # keeps the product definite
-
-        def momentum(v: Array) -> Array:
-            return self._mass @ v + least_mass * v
-
-        u, v = state / (np.abs(state).max(initial=0.0) or 1.0)
-        p = momentum(v)
-        square = whole = u @ u + v @ p
+        states = self._states[:, : self._count, : self.basis.size]
+        new = np.array([state[0], state[1] @ self._root])
+        new /= np.abs(new).max(initial=0.0) or 1.0
+        length = whole = np.linalg.norm(new)
         for _ in range(CLEANINGS):
-            along = us @ u + vs @ p
-            u, v = u - along @ us, v - along @ vs
-            p = momentum(v)
-            before, square = square, u @ u + v @ p
-            if square <= self._nothing**2 * whole:
+            new -= (states @ new[..., None]).sum(axis=0)[:, 0] @ states
+            before, length = length, np.linalg.norm(new)
+            if length <= self._nothing * whole:
                 break
-            if square > before / 4:
-                return np.array([u, v]) / np.sqrt(square)
+            if length > CLEAN * before:
+                return new / length
         return None
 
 
