@@ -16,6 +16,14 @@ class Basis:
         self.size, self.length = 0, length
         self._blocks: list[Array] = []
 
+    @classmethod
+    def of(cls, vectors: Array) -> "Basis":
+        """Return the rows of an array as a basis that is complete."""
+        basis = cls(vectors.shape[1])
+        basis.size = len(vectors)
+        basis._blocks = [vectors[start : start + BLOCK] for start in range(0, len(vectors), BLOCK)]
+        return basis
+
     def append(self, x: Array) -> None:
         if self.size % BLOCK == 0:
             self._blocks.append(np.empty((BLOCK, self.length)))

@@ -6,8 +6,9 @@ import ufl
 from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.system import Matrices
-from tmu_fem.problem.damping import ModalDamping, Rayleigh
+from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
 from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.layer import MatchedLayer
 from tmu_fem.problem.matrices import assemble, check_symmetric, has_negative_eigenvalue
 
 ROUNDING = 1e-10  # of the largest diagonal entry: a smaller one is taken for zero
@@ -21,7 +22,12 @@ def assemble_damping(problem: WaveProblem, matrices: Matrices) -> Damping:
     ratio = sum(term.ratio for term in terms if isinstance(term, ModalDamping))
     forms = [term for term in terms if isinstance(term, ufl.Form)]
     matrix = _checked(sum(forms), matrices) if forms else None
-    return Damping(alpha, beta, ratio, matrix)
+    pml = next((term for term in terms if isinstance(term, PML)), None)
+    if pml is None:
+        return Damping(alpha, beta, ratio, matrix)
+    layer = MatchedLayer(problem, pml, alpha, beta, matrices.K.cleanup)
+    matrix = Operator.sum([(1.0, matrix), (1.0, layer.damping)]) if matrix else layer.damping
+    return Damping(alpha, beta, ratio, matrix, layer, layer.spring)
 
 
 def _checked(form: ufl.Form, matrices: Matrices) -> Operator | None:

@@ -13,6 +13,7 @@ from tmu_fem.checks import Array
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.system import NOT_DEFINITE, NOT_SEMI_DEFINITE, Matrices
 from tmu_fem.linear_solver import LinearSolver, cholesky
+from tmu_fem.problem.damping import PML
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.space import fields
 from tmu_fem.space.quadrature import quadrature_for
@@ -73,6 +74,8 @@ class _Elastic:
 def _forms(problem: WaveProblem) -> tuple[ufl.Form, ufl.Form]:
     V, c, dx = problem.V, problem.c, ufl.dx
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    if any(isinstance(term, PML) for term in problem.damping):
+        dx = quadrature_for(V).dx  # the layer's terms cancel K's, so they need the same points
     mass = ufl.inner(u, v) * dx if problem.mass is None else problem.mass
     if problem.stiffness is not None:
         return problem.stiffness, mass

@@ -6,14 +6,13 @@ import numpy as np
 from dolfinx import fem
 
 from tmu_fem.checks import Array
-from tmu_fem.evolution.interface import Evolution
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.space import fields
 from tmu_fem.space.points import Locator
 from tmu_fem.spacetime.domain import Cylinder
 from tmu_fem.volterra.panels import locate
-from tmu_fem.wave.amplitudes import Amplitudes
 from tmu_fem.wave.solve import solve_wave
+from tmu_fem.wave.windows import Window
 
 _CACHE_BYTES = 2**29
 
@@ -28,18 +27,19 @@ class ModalPropagator:
         Cylinder(problem)
         self.solution = solve_wave(problem, tol=tol)
         self._V = problem.V
-        self._evolution, self._amplitudes = self.solution._evolution, self.solution._amplitudes
+        self._windows = windows = self.solution._windows
         self._locator = Locator(problem.V.mesh)
-        self._lifts = _with_ghosts(self._V, self._evolution.lifts.vectors)
-        size = 8 * len(self._amplitudes.series) * problem.V.dofmap.index_map.size_global
+        self._lifts = windows.all[0].evolution.lifts  # the same in every window
+        self._lift_vectors = _with_ghosts(self._V, self._lifts.vectors)
+        self._cells = [(w, k) for w in windows.all for k in range(w.amplitudes.nodes.size - 1)]
+        size = 8 * (windows.degree + 1) * problem.V.dofmap.index_map.size_global
         # A cache of a bound method would be a cycle, and keep the mesh until the next collection.
-        series_on = functools.partial(_series_on, self._V, self._evolution, self._amplitudes)
+        series_on = functools.partial(_series_on, self._V, self._cells)
         self._series = functools.lru_cache(_CACHE_BYTES // size + 1)(series_on)
 
     def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
         """Return u_t (n,) and ∇u (n, dim) at this rank's points x (n, dim) and times t (n,)."""
-        V, amplitudes = self._V, self._amplitudes
-        comm, nodes = V.mesh.comm, amplitudes.nodes
+        V, comm, nodes = self._V, self._V.mesh.comm, self._windows.nodes
         located, own = self._locator.any_rank(x, "a point of the space-time mesh")
         t = np.concatenate(comm.allgather(t))
         cells = locate(nodes, t)
@@ -47,13 +47,14 @@ class ModalPropagator:
         t, cells = t[located.index], cells[located.index]
 
         dofs = V.dofmap.list[located.cells]
-        signals = self._evolution.lifts.at(t)
-        state = np.einsum("snl,ndl->snd", signals, self._lifts[dofs])  # u and u_t at the dofs
+        signals = self._lifts.at(t)
+        state = np.einsum("snl,ndl->snd", signals, self._lift_vectors[dofs])  # u and u_t there
         order = np.argsort(cells, kind="stable")
         starts = np.searchsorted(cells[order], np.arange(nodes.size))
         for k in needed.tolist():
             i = order[starts[k] : starts[k + 1]]
-            values, slopes = amplitudes.polynomials(k, t[i])
+            window, cell = self._cells[k]
+            values, slopes = window.amplitudes.polynomials(cell, t[i])
             series = self._series(k).take(dofs[i], axis=0)
             state[:, i] += [np.einsum("ndp,pn->nd", series, rows) for rows in (values, slopes)]
 
@@ -67,10 +68,9 @@ class ModalPropagator:
         return result[:, 0], result[:, 1:]
 
 
-def _series_on(
-    V: fem.FunctionSpace, evolution: Evolution, amplitudes: Amplitudes, cell: int
-) -> Array:
+def _series_on(V: fem.FunctionSpace, cells: list[tuple[Window, int]], k: int) -> Array:
     """Return the modes' part of u on one time cell, with shape (local dofs, degree + 1)."""
+    (evolution, amplitudes), cell = cells[k]
     series = amplitudes.series[:, cell]
     no_lifts = np.zeros((len(series), len(evolution.lifts.signals)))
     return _with_ghosts(V, evolution.vectors(series, no_lifts))

@@ -80,8 +80,8 @@ def solve_spacetime(
             status(f"solving for {W.dofmap.index_map.size_global:,} unknowns{before}")
             u, errors, step = _step(Forms(cylinder, W, propagator, None), W, tol, petsc_options)
             ramps = cylinder.boundary.ramps[Norm.ENERGY] * step.norm
-            given = modal.error if modal else ramps  # what the propagator brings with it
-            history.append(step._replace(error=math.hypot(step.error, given)))
+            inherited = modal.error if modal else ramps
+            history.append(step._replace(error=math.hypot(step.error, inherited)))
             if tol is None or history[-1].error <= tol * step.norm:
                 break
             if step.error <= (noise := _round_off(u, cylinder)):
@@ -89,7 +89,7 @@ def solve_spacetime(
                 break
             if step.error < history[-1].error / 2:
                 jump = "a jump in a DrivenBoundary's signal"
-                obstacle = jump if ramps > given / 2 else "the error of the modal propagator"
+                obstacle = jump if ramps > inherited / 2 else "the error of the modal propagator"
                 break
             # A marked cell loses about a quarter of its squared error: mark little more than that.
             share = min(_SHARE, 0.1 + 4 * (1 - (tol * step.norm / history[-1].error) ** 2))

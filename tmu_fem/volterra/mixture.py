@@ -51,9 +51,14 @@ class _Family:
         """Return the series (n, pieces, members)."""
         if len(self._members) == 1:
             return self._members[0].on(edges)[..., None]
-        panel, size = locate(self.edges, edges[:-1]), self._series.shape[1]
-        rule, start = legendre.gauss(size), self.edges[panel]
-        offsets = edges[:-1] - start + np.diff(edges) * (rule.points[:, None] + 1) / 2
-        x = 2 * offsets / (self.edges[panel + 1] - start) - 1
-        restrictions = rule.to_series @ legendre.basis(x, size).T  # (pieces, n, n)
-        return (restrictions @ self._series[panel]).transpose(1, 0, 2)
+        return restrict(self.edges, self._series, edges)
+
+
+def restrict(edges: Array, series: Array, pieces: Array) -> Array:
+    """Take series (panels, n, functions) to (n, pieces, functions). No piece spans two panels."""
+    panel, size = locate(edges, pieces[:-1]), series.shape[1]
+    rule, start = legendre.gauss(size), edges[panel]
+    offsets = pieces[:-1] - start + np.diff(pieces) * (rule.points[:, None] + 1) / 2
+    x = 2 * offsets / (edges[panel + 1] - start) - 1
+    restrictions = rule.to_series @ legendre.basis(x, size).T  # (pieces, n, n)
+    return (restrictions @ series[panel]).transpose(1, 0, 2)

@@ -295,8 +295,8 @@ class Budget:
         relative = errors / np.maximum(windows.norm, 1e-300)
         other = f" ({relative[Norm.DISPLACEMENT]:.1e} in the displacement)" * (k == Norm.ENERGY)
         return (
-            f"the tolerance {self._users_tol:.1e} was not met, because of {cause}: reached a relative "
-            f"error of about {relative[k]:.1e}{other} with {windows.modes:,} modes "
+            f"the tolerance {self._users_tol:.1e} was not met, because of {cause}: reached a "
+            f"relative error of about {relative[k]:.1e}{other} with {windows.modes:,} modes "
             f"and {windows.nodes.size - 1:,} time cells; {remedy}"
         )
 

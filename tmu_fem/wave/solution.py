@@ -8,23 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from tmu_fem.checks import Array
-from tmu_fem.evolution.interface import Evolution, Norm
+from tmu_fem.evolution.interface import Norm
 from tmu_fem.space.fields import function
 from tmu_fem.space.paraview import named_quantities, write_series
 from tmu_fem.space.points import Locator, as_points, as_times
 from tmu_fem.space.quantities import Of, Quantity
 from tmu_fem.space.receivers import Receivers
-from tmu_fem.wave.amplitudes import Amplitudes
+from tmu_fem.wave.windows import Windows
 
-_TIMES_AT_ONCE = 2048
 _MANY_POINTS = 1000  # from here on, the values of every mode cost more than a few whole fields
 
 
 class ErrorParts(NamedTuple):
-    """The errors of the time mesh, of the Krylov basis, and of approximating the sources."""
+    """The errors of the time mesh, of the basis, and of approximating the sources."""
 
     time: float
     basis: float
@@ -50,17 +48,15 @@ class WaveSolution:
     def __init__(
         self,
         V: fem.FunctionSpace,
-        evolution: Evolution,
-        amplitudes: Amplitudes,
+        windows: Windows,
         errors: ErrorParts,
         norm: Norm,
         converged: bool,
     ) -> None:
         self.error, self.error_parts = math.hypot(*errors), errors
-        self.norm, self.converged = float(amplitudes.norm[norm]), converged
-        self.nodes, self.degree = amplitudes.nodes.copy(), len(amplitudes.series) - 1
-        self.modes = evolution.omega.size
-        self._V, self._evolution, self._amplitudes = V, evolution, amplitudes
+        self.norm, self.converged = float(windows.norm[norm]), converged
+        self.nodes, self.degree, self.modes = windows.nodes.copy(), windows.degree, windows.modes
+        self._V, self._windows = V, windows
         self._locator: Locator | None = None
 
     def __repr__(self) -> str:
@@ -80,8 +76,7 @@ class WaveSolution:
     def energy(self, t: ArrayLike) -> Any:
         """Return the kinetic plus the potential energy, for a number or an array of times."""
         times = self._times(t)
-        parts = [self._evolution.squares(part, self._amplitudes(part)) for part in _split(times)]
-        return np.hstack(parts)[Norm.ENERGY].reshape(times.shape)[()] / 2
+        return self._windows.energy(times.ravel()).reshape(times.shape)[()]
 
     def at(
         self, points: ArrayLike, times: ArrayLike, *, derivative: bool = False, of: Of | None = None
@@ -97,11 +92,12 @@ class WaveSolution:
         located = self._locator(as_points(mesh, points, mesh.geometry.dim, "points"), "a receiver")
         receivers = Receivers(located, quantity)
         if 0 < t.size < self.modes and located.count > _MANY_POINTS:
-            parts = [receivers.matrix @ self._entries(time, order) for time in t.flat]
+            parts = np.column_stack(
+                [receivers.matrix @ self._entries(time, order) for time in t.flat]
+            )
         else:
-            traces = self._traces(receivers.matrix)
-            parts = [traces @ np.hstack(self._factors(part, order)).T for part in _split(t)]
-        return receivers.total(np.column_stack(parts), t.shape)
+            parts = self._windows.traces(receivers.matrix, t.ravel(), order)
+        return receivers.total(parts, t.shape)
 
     def write(
         self,
@@ -127,7 +123,7 @@ class WaveSolution:
         write_series(path, frames, quantities)
 
     def _times(self, t: ArrayLike) -> Array:
-        return as_times(self._V.mesh, t, self._amplitudes.nodes[-1])
+        return as_times(self._V.mesh, t, self._windows.nodes[-1])
 
     def _field(self, t: float, order: int, name: str) -> fem.Function:
         if (time := self._times(t)).ndim:
@@ -136,23 +132,4 @@ class WaveSolution:
 
     def _entries(self, time: float, order: int) -> Array:
         """Return this rank's entries of u (order 0) or of its velocity."""
-        return self._evolution.vectors(*self._factors(np.array([time]), order))[0]
-
-    def _traces(self, matrix: sparse.csr_array) -> Array:
-        """Return the matrix × each mode and each lift, as columns in the order of `_factors`."""
-        evolution = self._evolution
-        on_free = matrix[:, np.flatnonzero(evolution.free)]
-        read = np.unique(on_free.indices)
-        on_read = on_free[:, read]
-        of_basis = np.empty((matrix.shape[0], self.modes))
-        for start, rows in evolution.basis.rows(self.modes):
-            of_basis[:, start : start + len(rows)] = on_read @ rows[:, read].T
-        return np.hstack([of_basis @ evolution.rotation, matrix @ evolution.lifts.vectors.T])
-
-    def _factors(self, times: Array, order: int) -> tuple[Array, Array]:
-        """Return those of the modes and of the lifts, in u (order 0) or in its velocity."""
-        return self._amplitudes(times)[order], self._evolution.lifts.at(times)[order]
-
-
-def _split(times: Array) -> list[Array]:
-    return np.array_split(times.ravel(), times.size // _TIMES_AT_ONCE + 1)
+        return self._windows.vectors(np.array([time]), order)[0]

@@ -108,7 +108,7 @@ def solve_wave(
     if complaint:
         checks.warn(complaint)
     errors = ErrorParts(*budget.parts(estimate, windows)[:, k].tolist())
-    return WaveSolution(problem.V, *windows.all[0], errors, k, converged=complaint is None)
+    return WaveSolution(problem.V, windows, errors, k, converged=complaint is None)
 
 
 def _project(

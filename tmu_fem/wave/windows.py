@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Evolution, Norm
@@ -22,6 +23,17 @@ class Window(NamedTuple):
     def factors(self, times: Array, order: int) -> tuple[Array, Array]:
         """Return those of the modes and of the lifts, in u (order 0) or in its velocity."""
         return self.amplitudes(times)[order], self.evolution.lifts.at(times)[order]
+
+    def columns(self, matrix: sparse.csr_array) -> Array:
+        """Return a matrix × each mode and each lift, in the order of `factors`."""
+        evolution, modes = self.evolution, self.evolution.basis.size
+        on_free = matrix[:, np.flatnonzero(evolution.free)]
+        read = np.unique(on_free.indices)
+        on_read = on_free[:, read]
+        of_basis = np.empty((matrix.shape[0], modes))
+        for start, rows in evolution.basis.rows(modes):
+            of_basis[:, start : start + len(rows)] = on_read @ rows[:, read].T
+        return np.hstack([of_basis @ evolution.rotation, matrix @ evolution.lifts.vectors.T])
 
 
 class Windows:
@@ -49,15 +61,24 @@ class Windows:
             vectors[index] = window.evolution.vectors(*window.factors(times[index], order))
         return vectors
 
+    def traces(self, matrix: sparse.csr_array, times: Array, order: int) -> Array:
+        """Return a matrix × the `vectors`, with the times along the columns."""
+        traces = np.empty((matrix.shape[0], times.size))
+        for window, index in self.split(times):
+            columns = window.columns(matrix)
+            for part in _in_parts(index):
+                traces[:, part] = columns @ np.hstack(window.factors(times[part], order)).T
+        return traces
+
     def energy(self, times: Array) -> Array:
         """Return the kinetic plus the potential energy."""
         energy = np.empty(times.size)
         for (evolution, amplitudes), index in self.split(times):
-            for part in in_parts(index):
+            for part in _in_parts(index):
                 energy[part] = evolution.squares(times[part], amplitudes(times[part]))[Norm.ENERGY]
         return energy / 2
 
 
-def in_parts(index: Array) -> list[Array]:
+def _in_parts(index: Array) -> list[Array]:
     """Split the indices of many times, so that times × modes stays small."""
     return np.array_split(index, index.size // TIMES_AT_ONCE + 1)

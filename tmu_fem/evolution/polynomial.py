@@ -1,0 +1,115 @@
+"""An evolution from vectors times piecewise polynomials, as a series method gives them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tmu_fem.checks import EPS, Array
+from tmu_fem.evolution.basis import BLOCK, Basis
+from tmu_fem.evolution.interface import Evolution
+from tmu_fem.evolution.lifts import Lifts
+from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, Matrices
+from tmu_fem.volterra import legendre
+from tmu_fem.volterra.forcing import Forcing
+from tmu_fem.volterra.mixture import restrict
+from tmu_fem.volterra.moments import Moments
+from tmu_fem.volterra.panels import between, locate, merge
+
+DEPENDENT = 1e-14  # of the Gram matrix: a direction this small is rounding
+NEGATIVE = 1e-10  # of the largest ω²: one that far below zero is no rounding
+LEAST_PHASE = 1e-12  # ωt of a rigid mode: nothing, but z = ẏ + iωy still holds its displacement
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials:
+    """A `Motion` whose z has the Legendre `series` (panels, n, modes) between `edges`."""
+
+    omega: Array
+    edges: Array
+    series: Array
+    initial: Array
+    forcings: Sequence[Forcing] = ()  # a window holds no break
+
+    def __getitem__(self, k: slice) -> "Polynomials":
+        return replace(
+            self, omega=self.omega[k], series=self.series[..., k], initial=self.initial[k]
+        )
+
+    def __call__(self, times: Array) -> Array:
+        panel = locate(self.edges, times)
+        x = 2 * (times - self.edges[panel]) / np.diff(self.edges)[panel] - 1
+        return np.einsum("nt,tnk->tk", legendre.basis(x, self.series.shape[1]), self.series[panel])
+
+    def moments(self, nodes: Array, degree: int) -> Moments:
+        pieces = merge([nodes, between(self.edges, nodes[0], nodes[-1])])
+        parts = restrict(self.edges, np.ascontiguousarray(self.series).view(float), pieces)
+        rests = legendre.mean_square(parts, first=degree + 1) * np.diff(pieces)[:, None]
+        series = np.ascontiguousarray(legendre.padded(parts, degree + 1)).view(complex)
+        return Moments(series, rests.reshape(len(rests), -1, 2)).coarsened(pieces, nodes)
+
+    def ringing(self, times: Array) -> Array:
+        """A series holds nothing that is faster than its own panels."""
+        return np.zeros((times.size, self.omega.size))
+
+
+def diagonalised(
+    matrices: Matrices,
+    vectors: Array,
+    edges: Array,
+    values: Array,
+    lifts: Lifts,
+    images: Array,
+    accurate: bool = False,
+) -> Evolution:
+    """Return the evolution Σ vectors[j] × values[j](t), in modes of their span. Collective.
+
+    Args:
+        vectors: rows of free entries, not too far from orthogonal.
+        edges: the panels of time. If the first is 0, the motion starts from zero.
+        values: (vectors, panels, points), at the panels' Gauss points.
+        images: (2, lifts, free entries): K and M times the lifts.
+        accurate: whether to use `Matrices.force`.
+    """
+    count, comm = len(vectors), matrices.comm
+
+    def stiffness(x: Array) -> Array:
+        return matrices.force(matrices.padded(x))[matrices.free] if accurate else matrices.K @ x
+
+    gram = np.zeros((2, count, count))
+    for A, product in zip(gram, (stiffness, matrices.M.__matmul__), strict=True):
+        for first in range(0, count, BLOCK):  # the lower triangle, block by block
+            rows = np.array([product(x) for x in vectors[first : first + BLOCK]])
+            last = first + len(rows)
+            A[first:last, :last] = matrices.dot(rows, vectors[:last].T)
+    K, M = np.tril(gram) + np.tril(gram, -1).mT
+    mu, rotation = comm.bcast(_eigenpairs(K, M))
+    if mu.min(initial=0.0) < -NEGATIVE * mu.max(initial=0.0) - 1e4 * EPS * matrices.top:
+        raise ValueError(NOT_SEMI_DEFINITE)
+    omega = np.sqrt(np.maximum(mu, (LEAST_PHASE / np.ptp(edges)) ** 2))
+
+    points = values.shape[-1]
+    y = legendre.gauss(points).to_series @ (values.transpose(1, 2, 0) @ (M @ rotation))
+    rates = legendre.differentiation(points) @ y * (2 / np.diff(edges))[:, None, None]
+    z = rates + 1j * omega * y
+    initial = (-1.0) ** np.arange(points) @ z[0] * (edges[0] > 0)
+    return Evolution(
+        comm=comm,
+        span=(float(edges[0]), float(edges[-1])),
+        free=matrices.free,
+        basis=Basis.of(vectors),
+        rotation=rotation,
+        motion=Polynomials(omega, edges, z, initial),
+        lifts=lifts,
+        coupling=matrices.dot(images, vectors.T) @ rotation,
+    )
+
+
+def _eigenpairs(K: Array, M: Array) -> tuple[Array, Array]:
+    """Solve K q = μ M q, without the directions that M cannot tell from zero."""
+    scales = np.maximum(M.diagonal(), 1e-300) ** -0.5
+    sizes, directions = np.linalg.eigh(M * np.outer(scales, scales))
+    kept = sizes > DEPENDENT * sizes.max(initial=0.0)
+    orthonormal = scales[:, None] * directions[:, kept] / np.sqrt(sizes[kept])
+    mu, turn = np.linalg.eigh(orthonormal.T @ K @ orthonormal)
+    return mu, orthonormal @ turn

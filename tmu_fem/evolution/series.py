@@ -1,0 +1,246 @@
+"""The Laguerre method: any damping, a layer, and any number of loads, at one solve for each term.
+
+Time is cut into windows, and each starts from the state at which the last ended. So work and
+memory grow like T. If the data hold higher frequencies than the series, it runs again with more s.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tmu_fem.checks import Array
+from tmu_fem.evolution.expansion import Quality, WindowSeries
+from tmu_fem.evolution.frequency import excited_frequency
+from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Norm, Scope
+from tmu_fem.evolution.laguerre import Kernel
+from tmu_fem.evolution.lifts import Lifts
+from tmu_fem.evolution.march import Equation, State
+from tmu_fem.evolution.polynomial import diagonalised
+from tmu_fem.evolution.shift import first_frequency
+from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.evolution.signals import Signals
+from tmu_fem.evolution.sketch import Sketch
+from tmu_fem.evolution.system import System
+from tmu_fem.progress import Progress
+from tmu_fem.volterra.forcing import Forcing
+from tmu_fem.volterra.panels import Panels
+
+WINDOW_RADIANS = 320  # s × its length: the taper costs a quarter more, and the SVD is still cheap
+LEAST_RADIANS = 20  # to which little memory may shorten it
+TERMS_PER_RADIAN = 3  # that a window may have to hold
+MARCH_SHARE, COMPRESSION_SHARE = 0.8, 0.2  # of the tolerance
+TAPER_SHARE, SOLVER_SHARE, SIGNAL_SHARE = 0.1, 1e-3, 1e-3  # and what must not show in it
+WIDER, TIGHTER = 2.5, 0.1  # a new run's s, if the band was too narrow; else its tolerance
+FINEST = 1e-13  # of a run's tolerance
+HIGHEST = 2  # times √top: an s whose band holds every mode
+LIMITING = 0.3  # of the tolerance: round-off that is worth accurate products
+NORM_SAMPLES = 200  # in a window
+RESOLUTION = 1e-14  # of the norm, for each term: differences below that are noise
+
+
+class _Run(NamedTuple):
+    evolutions: list[Evolution]
+    estimate: Estimate
+    too_narrow: bool  # whether some window ran out of terms
+
+
+class Laguerre:
+    """A `Method` whose cost follows T × the highest frequency that matters."""
+
+    def __init__(self, system: System, solver: ShiftedSolver, progress: Progress) -> None:
+        self._system, self._progress = system, progress
+        self._equation, matrices = Equation(system, solver), system.matrices
+        speeds = [Forcing(regular=signal.derivative()) for _, signal in system.drivers]
+        forcings = [*(term.forcing for term in system.loads), *speeds]
+        self._highest = HIGHEST * np.sqrt(matrices.top)
+        self._signals = Signals(forcings, system.T, self._highest)
+        # Abrupt data may not need all that they excite, so start modestly.
+        modest = max(first_frequency(system), WINDOW_RADIANS / system.T)
+        self._s, self._strictness = min(excited_frequency(system), modest), 1.0
+        self._estimates: list[Estimate] = []
+        self._last: _Run | None = None
+
+    def evolve(self, goal: Goal) -> tuple[list[Evolution], Estimate]:
+        while self._last is None or self._try_again(self._last, goal):
+            self._last = None  # free it first
+            self._last = self._run(goal)
+            self._estimates.append(self._last.estimate)
+        return self._last.evolutions, self._last.estimate
+
+    def _try_again(self, run: _Run, goal: Goal) -> bool:
+        """Tell whether another run is wanted and could do better, and if so set it up."""
+        estimate, k, equation = run.estimate, goal.norm, self._equation
+        if not equation.accurate and estimate.round_off[k] > LIMITING * goal.tol * estimate.norm[k]:
+            equation.accurate, self._estimates = True, []
+            return True
+        modes = sum(evolution.omega.size for evolution in run.evolutions)
+        room = goal.memory / (8 * self._system.matrices.size * max(modes, 1))
+        everything = int(estimate.size * max(self._highest / equation.s, 1))
+        scope = Scope(everything, int(room * estimate.size), 1)
+        if goal.may_stop(run.evolutions, self._estimates, scope) or room < WIDER:
+            return False
+        if run.too_narrow and equation.s < self._highest:
+            self._s = WIDER * equation.s
+            return True
+        self._strictness *= TIGHTER if self._tol == self._strictness * goal.tol else 1
+        return not run.too_narrow and self._strictness * goal.tol >= FINEST
+
+    def _run(self, goal: Goal) -> _Run:
+        system, equation, matrices = self._system, self._equation, self._system.matrices
+        self._tol = self._strictness * goal.tol
+        tol = max(self._tol, FINEST)
+        self._progress(f"factorising {matrices.size:,} unknowns")
+        equation.prepare(self._s, max(SOLVER_SHARE * tol, 1e-12))
+        lifts, images = _lifts(equation)
+        spans = list(self._spans(goal, tol))
+        longest = max(end - start for start, end, _ in spans)
+        sketcher = Sketch(matrices, int(np.ceil(equation.s * longest / WINDOW_RADIANS - 0.01)))
+        sizes = self._sizes(images)
+        loudness = self._signals.squares(system.T) @ sizes**2
+
+        state = State(np.zeros(system.u0.size), system.v0, np.zeros(len(system.drivers)))
+        tally, evolutions, kernel = _Tally(system, len(spans), tol, goal.norm), [], None
+        room = int(goal.memory / (8 * matrices.size))
+        for number, (start, end, smooth_until) in enumerate(spans):
+            if kernel is None or not np.isclose(kernel.length, end - start, rtol=1e-12, atol=0):
+                kernel = Kernel(equation.s, end - start, TAPER_SHARE * tol / len(spans))
+            signals = self._signals.expand(kernel, start, smooth_until)
+            floor = (SIGNAL_SHARE * tol) ** 2 * loudness * (end - start) / system.T
+            series = WindowSeries(equation, kernel, state, signals, sizes, floor, sketcher)
+            tally.begin(start, end, loudness, self._signals.squares(end) @ sizes**2)
+            count, quality = self._converge(series, kernel, tally, f"t = {end:.3g}")
+
+            left = len(spans) - number
+            most = max(room if left == 1 else room // 2, 1)
+            allowed = COMPRESSION_SHARE * tally.allowed(quality)
+            allowed *= equation.s if goal.norm == Norm.DISPLACEMENT else 1
+            vectors, values, dropped = series.compressed(count, allowed, most)
+            tally.add(quality, dropped, series.terms)
+            if left > 1:
+                state = series.end(count)
+            del series
+            edges = np.append(start + kernel.edges[: kernel.inside], end)
+            evolutions.append(
+                diagonalised(matrices, vectors, edges, values, lifts, images, equation.accurate)
+            )
+            room -= len(vectors)
+        estimate = matrices.comm.bcast(self._estimate(evolutions, tally))
+        return _Run(evolutions, estimate, tally.too_narrow)
+
+    def _spans(self, goal: Goal, tol: float) -> Iterator[tuple[float, float, float]]:
+        """Yield each window's start and end, and the time until which its signals are smooth."""
+        s, T = self._equation.s, self._system.T
+        if goal.one_window:
+            yield 0.0, T, T
+            return
+        fit = goal.memory / 2 / (8 * self._system.matrices.size * TERMS_PER_RADIAN)
+        radians = np.clip(fit, LEAST_RADIANS, WINDOW_RADIANS)
+        for a, b in itertools.pairwise(self._signals.breaks(s, SIGNAL_SHARE * tol).tolist()):
+            edges = np.linspace(a, b, int(np.ceil(s * (b - a) / radians)) + 1).tolist()
+            yield from ((start, end, b) for start, end in itertools.pairwise(edges))
+
+    def _converge(
+        self, series: WindowSeries, kernel: Kernel, tally: "_Tally", where: str
+    ) -> tuple[int, Quality]:
+        """March until a stage is good enough, or the stages run out. Return that stage."""
+        comm = self._system.matrices.comm
+        for count, longer in itertools.pairwise(kernel.stages):
+            self._progress(f"marching to {where}: {longer} terms")
+            series.extend(longer)
+            quality = comm.bcast(series.quality(count))
+            if tally.accepts(quality):
+                break
+        else:
+            tally.too_narrow = True
+        return count, quality
+
+    def _sizes(self, images: Array) -> Array:
+        """Return the size of the load that each signal stands for, roughly in the norm of M⁻¹."""
+        matrices, equation = self._system.matrices, self._equation
+        vectors = np.vstack([equation.loads, equation.s * images[1, 1:]])
+        return np.sqrt(matrices.dot(vectors**2, 1 / matrices.M.diagonal()))
+
+    def _estimate(self, evolutions: list[Evolution], tally: "_Tally") -> Estimate:
+        system, equation = self._system, self._equation
+        squares, own, rounded = np.zeros((3, 2))
+        deformation, doubt = 0.0, 0.0 if equation.accurate else equation.solver.rounding
+        for evolution in evolutions:
+            times, weights = _rule(evolution)
+            state = evolution.state(times)
+            modal = weights @ evolution.modal_squares(state)
+            slowest = np.maximum(evolution.omega, 1 / system.T)
+            squares += evolution.squares(times, state) @ weights
+            own += modal.sum(axis=1)
+            rounded += modal @ np.minimum(doubt * system.T / (2 * slowest), 1) ** 2
+            deformation += modal[Norm.DISPLACEMENT] @ (evolution.omega * system.T > 1)
+        return Estimate(
+            size=tally.terms,
+            error=np.sqrt(tally.squares),
+            final=np.sqrt(system.T) * tally.carried,
+            round_off=np.sqrt(rounded),
+            floor=RESOLUTION * tally.terms * np.sqrt(own) + [system.noise, 0.0],
+            norm=np.sqrt(squares),
+            deformation=float(np.sqrt(deformation or own[Norm.DISPLACEMENT])),
+        )
+
+
+class _Tally:
+    """The errors of a run so far, and what they leave to the next window.
+
+    What a window has lost by its end is missing from then on.
+    """
+
+    def __init__(self, system: System, windows: int, tol: float, norm: Norm) -> None:
+        self._system, self._windows, self._tol, self._norm = system, windows, tol, norm
+        self.terms, self.too_narrow = 0, False
+        self.squares, self.carried, self._sizes = np.zeros((3, 2))
+        matrices = system.matrices
+        self._from_rest = not matrices.largest(np.abs(system.initial_force) + np.abs(system.v0))
+
+    def begin(self, start: float, end: float, loudness: float, so_far: float) -> None:
+        """Start a window, given the squares of the loads in all and until its end."""
+        self._length = end - start
+        # A damped motion may have ended by now, and one from rest may hardly have begun.
+        self._duration = self._system.T if self._system.fastest_decay else end
+        self._to_come = (
+            loudness / max(so_far, 1e-30 * loudness) if self._from_rest and so_far else 1
+        )
+
+    def allowed(self, quality: Quality) -> float:
+        """Return the error that the window may have over its length."""
+        square = (self._sizes + quality.size**2)[self._norm] * self._to_come / self._duration
+        noise = self._system.noise / np.sqrt(self._system.T) * (self._norm == Norm.ENERGY)
+        return max(self._tol * np.sqrt(square), noise) * np.sqrt(self._length)
+
+    def accepts(self, quality: Quality) -> bool:
+        final = quality.final[self._norm] * np.sqrt(self._length) * self._windows / 2
+        return max(quality.error[self._norm], final) <= MARCH_SHARE * self.allowed(quality)
+
+    def add(self, quality: Quality, dropped: Array, terms: int) -> None:
+        self.squares += (self.carried * np.sqrt(self._length) + quality.error) ** 2 + dropped**2
+        self.carried += quality.final
+        self._sizes += quality.size**2
+        self.terms += terms
+
+
+def _rule(evolution: Evolution) -> tuple[Array, Array]:
+    """Return a rule for a window's norms. Like the series, it has most of its detail early."""
+    start, end = evolution.span
+    roots = (np.arange(NORM_SAMPLES) + 0.5) / NORM_SAMPLES
+    return start + (end - start) * roots**2, 2 * (end - start) * roots / NORM_SAMPLES
+
+
+def _lifts(equation: Equation) -> tuple[Lifts, Array]:
+    """Return u0 and the drivers' lifts, and K and M times them on the free entries."""
+    system, matrices = equation.system, equation.system.matrices
+    signals = [Panels.constant(1.0, 0.0, system.T)]
+    signals += [s + signals[0] * -float(s(np.array(0.0))) for _, s in system.drivers]
+    vectors = np.vstack([system.u0, equation.lifts])
+    forces = [system.initial_force, *(matrices.full_K @ H for H in equation.lifts)]
+    images = np.array([forces, [matrices.full_M @ x for x in vectors]])
+    gram = matrices.dot(images, vectors.T)
+    gram[0, :, 0] = gram[0, 0]
+    gram[0, 0, 0] = matrices.strain(system.u0) if matrices.largest(np.abs(system.u0)) else 0.0
+    return Lifts(vectors, signals, gram), images[..., equation.free]
