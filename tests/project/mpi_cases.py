@@ -14,6 +14,7 @@ from dolfinx import fem, la, mesh
 import tmu_fem
 from tests.project import test_long_scripts
 from tests.support.by_hand import solve_by_hand
+from tests.support.damped_strings import DAMPINGS, DATA, DampedString
 from tests.support.meshes import shuffled_mesh
 from tests.support.waves import box, bump, interpolant, left, right, wall
 from tests.wave import test_stresses
@@ -98,6 +99,24 @@ def wave():
             tmu_fem.solve_wave(tmu_fem.WaveProblem(V, T=1, **data))
     with pytest.raises(ValueError, match="semi-definite"):
         tmu_fem.solve_wave(tmu_fem.WaveProblem(V, T=1, stiffness=stiffness - mass))
+
+
+def damping():
+    t, serial, shared = (
+        np.linspace(0.1, 1.5, 6),
+        DampedString(MPI.COMM_SELF, 24),
+        DampedString(comm, 24),
+    )
+    for kind, data in zip(2 * list(DAMPINGS), (*DATA, "driven", "driven"), strict=True):
+        values = tmu_fem.solve_wave(shared.problem(kind, data), tol=1e-8).at(serial.x, t)
+        exact = serial.reference(kind, data).exact(t)[0].T
+        assert values == pytest.approx(exact, abs=1e-7 * abs(exact).max())
+        yield values
+
+    few = DampedString(comm, 2)  # a rank has no mode
+    yield tmu_fem.solve_wave(few.problem("list", "initial"), tol=1e-8).at([[1.0]], t)
+    with pytest.raises(ValueError, match="damping form is negative"):
+        tmu_fem.solve_wave(tmu_fem.WaveProblem(shared.V, T=1, damping=-shared.form))
 
 
 def spacetime():

@@ -5,7 +5,14 @@ import json
 import numpy as np
 import pytest
 
-RTOL = {"ode": 1e-10, "wave": 1e-8, "spacetime": 1e-7, "dirichlet_dofs": 1e-7, "stresses": 1e-9}
+RTOL = {
+    "ode": 1e-10,
+    "wave": 1e-8,
+    "damping": 1e-7,
+    "spacetime": 1e-7,
+    "dirichlet_dofs": 1e-7,
+    "stresses": 1e-9,
+}
 LAUNCH = "-m", "mpi4py", "-m", "tests.project.mpi_cases"
 
 
