@@ -36,6 +36,9 @@ RESOLUTION = 1e-14  # of a state, for each radian of √σ T: differences below 
 MOST_MOVES = 5  # of the shift, so that it cannot go back and forth
 SQUARES = 6  # matrices of the basis's size on each rank: two for each stage that is alive
 COUPLED_SQUARES = 50  # the same with coupled modes, whose state is twice as long, and complex
+BYTES_PER_CUBE = (
+    4  # m coupled modes take time like m³, so the memory limits that too: 1,000 in 4 GB
+)
 WORK_VECTORS = 6  # for each load
 UNDERFLOW = 1e-140  # of a norm: its square has lost its digits
 
@@ -93,6 +96,8 @@ class Krylov:
         floats = max(memory / 8 - n * min(WORK_VECTORS * width + BLOCK, n), 0.0)
         squares = (COUPLED_SQUARES if self._pencil else SQUARES) * self._system.matrices.comm.size
         m = (np.sqrt(n**2 + 4 * squares * floats) - n) / (2 * squares)
+        if self._pencil:
+            m = min(m, np.cbrt(memory / BYTES_PER_CUBE))
         return max(int(m), 2 * max(LEAST_GROWTH, STEPS_PER_LOAD * width))
 
     def _is_done(self, goal: Goal) -> bool:
@@ -142,11 +147,14 @@ class Krylov:
         if self._process.exhausted:
             self._kept, errors = large, np.zeros(errors.shape)
         phase = min(np.sqrt(self._solver.shift) * system.T, shift.HIGHEST)
+        error = samples.norms(errors.sum(axis=2))
+        # To detune coupled modes is dear, and in vain while the error is far larger.
+        allowed = np.maximum(goal.tol * norm, error / NEGLIGIBLE if self._pencil else 0.0)
         estimate = Estimate(
             size=self._kept.ritz.evolution.omega.size,
-            error=samples.norms(errors.sum(axis=2)),
+            error=error,
             final=np.sqrt(system.T * errors[:, -1].sum(axis=1)),
-            round_off=np.hypot(self._round_off(large, goal.tol * norm), self._noise(large)),
+            round_off=np.hypot(self._round_off(large, allowed), self._noise(large)),
             floor=RESOLUTION * (shift.LOWEST + phase) * size + [system.noise, 0.0],
             norm=norm,
             deformation=float(samples.norms(squares[Norm.DISPLACEMENT] @ ~large.ritz.rigid)),

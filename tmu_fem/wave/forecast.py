@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from tmu_fem import parallel
+from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm
 from tmu_fem.evolution.samples import Samples
 
 LEAST_ORDER = 0.1  # that a forecast assumes: an error that has not fallen yet still will
 AUDIBLE = 0.01  # of the loudest sample: a ringing that is quieter has not begun, or has ended
+FADINGS = 6  # a ringing that dies away is followed down by so many more factors of AUDIBLE
 
 
 def order(estimates: Sequence[Estimate], norm: Norm) -> float:
@@ -31,20 +33,20 @@ class Ringing:
     """An evolution's free oscillations, and the least time mesh that follows them. Collective.
 
     Polynomials of degree p follow at most 2p radians a cell. A faster mode is projected to nearly
-    zero, so all its ringing is error, however the cells are placed.
+    zero, so all its ringing is error, however the cells are placed. A damped mode must be followed
+    for longer as the tolerance falls, so each level of its fading counts as a ringing of its own.
     """
 
     def __init__(self, evolution: Evolution, T: float, degree: int) -> None:
         samples, comm = Samples.of(evolution.motion.forcings, T), evolution.comm
         parts = [batch.ringing(samples.times) for batch in evolution.batches()]
         squares = parallel.gather(comm, np.hstack([np.empty((samples.times.size, 0)), *parts]), 1)
-        omega = evolution.omega
-        durations = samples.weights @ (squares > AUDIBLE * squares.max(axis=0))
+        mode, durations, energies = _levels(squares, samples.weights)
+        omega = evolution.omega[mode]
         cells = omega * durations / (2 * degree)
 
         # Half of a ringing's energy is in ωu. With fewer than cells[k], errors[:, k] are left.
         ascending = np.argsort(cells)
-        energies = samples.weights @ squares
         each = np.array([energies, energies / (2 * omega**2)])[:, ascending]
         self._cells = cells[ascending]
         self._errors = np.sqrt(np.cumsum(each[:, ::-1], axis=1)[:, ::-1])
@@ -61,3 +63,18 @@ class Ringing:
     def error_with(self, norm: Norm, cells: float) -> float:
         """Return the least absolute error that so many cells leave."""
         return float(self._errors[norm][self._cells > cells].max(initial=0.0))
+
+
+def _levels(squares: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Split the modes' ringing (times, modes) into its audible part and the levels of its fading.
+
+    Returns each part's mode, the time until it has passed, and its energy.
+    """
+    limits = AUDIBLE ** np.arange(1, FADINGS + 1)[:, None, None] * squares.max(axis=0)
+    quiet = (squares <= limits).sum(axis=0)
+    fades = np.logical_and.accumulate(np.diff(squares, axis=0, append=0.0)[::-1] <= 0)[::-1]
+    parts = np.where(fades, quiet, 0) == np.arange(FADINGS + 1)[:, None, None]
+    energies = weights @ (parts * squares)
+    durations = np.cumsum(weights @ (parts & (fades | (quiet == 0)) & (squares > 0)), axis=0)
+    level, mode = np.nonzero((energies > 0) | (np.arange(FADINGS + 1) == 0)[:, None])
+    return mode, durations[level, mode], energies[level, mode]
