@@ -7,8 +7,12 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem, mesh
 from PIL import Image
-from scipy import signal
+from scipy import linalg, signal
+
+from tmu_fem import WaveProblem, solve_wave
 
 DEMOS = Path(__file__).parents[2] / "demos"
 
@@ -77,6 +81,41 @@ def test_layered_medium(demo, tmp_path):
     arrivals = found["t"][found["traces"][:5].argmax(axis=1)] - 0.3
     assert arrivals == pytest.approx(found["offsets"][:5] - 0.5, abs=0.03)
     assert Image.open(tmp_path / "output/layered_medium.gif").n_frames == 31
+    wide = mesh.create_rectangle(
+        found["ground"].comm, [[-1, -1.7], [3, 0]], [80, 34], mesh.CellType.quadrilateral
+    )
+    c = ufl.conditional(ufl.SpatialCoordinate(wide)[1] > -0.3, 1.0, 2.0)
+    V, before_echoes = fem.functionspace(wide, ("Lagrange", 3)), found["t"] <= 2
+    walled = solve_wave(WaveProblem(V, T=2, c=c, sources=found["shot"]), tol=1e-3)
+    expected = walled.at([[x, 0] for x in found["offsets"]], found["t"][before_echoes])
+    assert found["traces"][:, before_echoes] == pytest.approx(expected, abs=2e-3 * expected.max())
+
+
+def test_nafems_5t(demo):
+    """The peaks of the series over the exact modes of Timoshenko's beam, in s, mm and MPa."""
+    found = demo("nafems_5t")
+    series = {"Rayleigh": (0.01168, 1.04243, 18.474), "modal": (0.01157, 1.04189, 18.564)}
+    for name, (time, deflection, stress) in series.items():
+        assert found["t"][found["deflections"][name].argmax()] == pytest.approx(time, abs=1e-5)
+        assert found["deflections"][name].max() == pytest.approx(deflection, rel=1e-5)
+        assert found["stresses"][name].max() == pytest.approx(stress, rel=1e-3)
+
+
+def test_shaken_structure(demo):
+    """Against the other way of shaking, and a dense modal analysis by `lsim`."""
+    found = demo("shaken_structure")
+    V, t, sway = found["V"], found["t"], found["sway"]
+    assert found["driven_sway"] == pytest.approx(sway, abs=1e-5 * abs(sway).max())
+    forms = (fem.form(found["structure"][name]) for name in ("stiffness", "mass"))
+    K, M = (fem.assemble_matrix(form).to_dense() for form in forms)
+    x = np.repeat(V.tabulate_dof_coordinates()[:, :2], 2, axis=0)
+    free, along = x[:, 1] > 1e-9, np.arange(len(x)) % 2 == 0
+    mus, modes = linalg.eigh(K[free][:, free], M[free][:, free], subset_by_index=[0, 39])
+    top = (along & np.isclose(x, found["top"]).all(axis=1))[free]
+    weights = modes[top][0] * ((M @ along)[free] @ modes)
+    systems = (([-1], [1, 0.1 * np.sqrt(mu), mu]) for mu in mus)
+    exact = weights @ [signal.lsim(system, found["record"].values, t)[1] for system in systems]
+    assert sway == pytest.approx(exact, abs=1e-5 * abs(exact).max())
 
 
 def test_elastic_body(demo):
