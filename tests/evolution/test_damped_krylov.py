@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 from tests.evolution.test_krylov import KINDS, TIMES, bar
 from tests.support.dense_systems import Dense, Harmonic, Springs, Tolerance, chain, motion
@@ -103,3 +104,14 @@ def test_moments_in_batches_agree_with_quadrature(evolve, name, cells):
     assert series.swapaxes(0, 1) == pytest.approx(expected, abs=1e-7)
     omitted = (weights @ np.abs(z - basis.T @ expected) ** 2).sum()
     assert np.sqrt(rest / omitted) == pytest.approx(1, abs=0.3)
+
+
+def test_fast_modes_that_ring_on_outside_a_lossy_region_are_not_missed(evolve):
+    (K, M), x = chain(80), np.linspace(0, 1, 80)
+    stiff, lossy = np.diag(1e10 + 1e3 * np.arange(20)), np.arange(20) < 10
+    pairs = (K, stiff), (M, np.eye(20)), (0.1 * K, 0.1 * stiff * lossy)
+    K, M, C = (linalg.block_diag(*pair) for pair in pairs)
+    dense = Dense(K, M, v0=np.append(x**2, np.full(20, 1e-3)), C=C)
+    (evolution,), estimate = evolve(dense, Tolerance(1e-3))
+    error, _ = dense.errors(evolution)
+    assert error[Norm.ENERGY] < 3 * np.hypot(estimate.error, estimate.round_off)[Norm.ENERGY]

@@ -21,6 +21,7 @@ from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, System, Term
 
 LEAST_MASS = 1e-14  # of 1/σ: added to QᵀMQ in the states' product, which so stays definite
 CLEAN = 0.9  # of its length: a vector that keeps less passes on the errors of the others, enlarged
+SPLIT_EVERY = 8  # steps: once between any two comparisons
 ROOM = 1.25  # the factor by which the small matrices grow when they are full
 
 
@@ -56,6 +57,7 @@ class Arnoldi:
         # A candidate is a load, or the index of the state that it comes from.
         self._queue = deque[Term | int](t for t in terms if self._matrices.largest(abs(t.vector)))
         self.width = len(self._queue)
+        self._kicks: list[Array] = []  # the coordinates of the velocities that loads start
         self._vectors = np.array([watched, *(term.vector for term in terms)])
         self._products = np.zeros((0, len(self._vectors)))  # Qᵀ × those
         self._projected = np.zeros((3, 0, 0))  # QᵀMQ, QᵀCQ, and the Cholesky factor L of QᵀMQ
@@ -93,6 +95,8 @@ class Arnoldi:
             self._states[:, self._count, : self.basis.size] = new
             self._queue.append(self._count)
             self._count += 1
+            if self._count % SPLIT_EVERY == 0 and self._kicks:
+                self._split_roughest()
 
     @property
     def _root(self) -> Array:
@@ -103,7 +107,21 @@ class Arnoldi:
         b = term.vector / self._matrices.largest(np.abs(term.vector))
         if term.forcing.weak is None and not term.forcing.impulses.size:
             return np.outer([1.0, self._s], self._coordinates(self._solver.solve(b)))
-        return np.outer([0.0, 1.0], self._coordinates(self._matrices.solve_mass(b)))
+        self._kicks.append(self._coordinates(self._matrices.solve_mass(b)))
+        return np.outer([0.0, 1.0], self._kicks[-1])
+
+    def _split_roughest(self) -> None:
+        """Add the part of the kicks' roughest remainder on which C does not act.
+
+        One vector stands for all the fast modes that the solves have not reached. A lossy region
+        would stop all of it at once, and no comparison would miss what rings on outside.
+        """
+        rough = np.zeros(self.basis.size)
+        for kick in self._kicks:
+            rough[: kick.size] += kick / (linalg.norm(kick) or 1.0)
+        rough = linalg.cho_solve((self._root, True), rough, check_finite=False)
+        if not self.exhausted:
+            self._coordinates(self.basis.combine(rough) * (self._pencil.C.diagonal() == 0))
 
     def _next(self, index: int) -> Array:
         """Return (s − G)⁻¹ × a state. The solver's own matrix stands in for the βK of damping."""
