@@ -83,7 +83,9 @@ def test_a_driven_string_in_si_units_has_no_echo():
     V, c = string(), 5000.0
     pulse = Ricker(5 * c)
     driver = DrivenBoundary(wall(V, 1.0, left), pulse)
-    sol = solve_wave(WaveProblem(V, T=10 / c, c=c, damping=PML([0, 0.85]), sources=driver))
+    sol = solve_wave(
+        WaveProblem(V, T=10 / c, c=c, damping=PML([0, 0.85]), sources=driver), tol=1e-7
+    )
     x, t = np.array([[0.0], [0.4], [0.85]]), np.linspace(0, 10 / c, 2001)
     assert sol.at(x, t) == pytest.approx(pulse(t - x / c), abs=2e-5) and sol.converged
 

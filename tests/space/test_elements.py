@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from tests.support.meshes import patch
 from tests.support.waves import box
 from tmu_fem import AccuracyWarning, PointSource, Source, WaveProblem, solve_wave
-from tmu_fem.problem.load_vectors import by_signal, load_vector
+from tmu_fem.problem.load_vectors import LoadVectors, by_signal
 from tmu_fem.space import fields
 from tmu_fem.space.cells import CellPoints
 from tmu_fem.space.points import Locator
@@ -127,7 +127,7 @@ def test_a_callable_is_integrated_piece_by_piece_in_a_macro_element():
     V = fem.functionspace(box(1, 2), element("iso", "interval", 1))
     x = V.tabulate_dof_coordinates()[:, 0]
     expected = np.select([x < 0.1, x > 0.9], [1 / 96, 11 / 96], x / 4)  # hats of width 1/4
-    assert load_vector(V, lambda x: x[0]) == pytest.approx(expected)
+    assert LoadVectors(V)(lambda x: x[0]) == pytest.approx(expected)
 
 
 def test_hermite_elements_take_initial_data_on_equal_cells_only():

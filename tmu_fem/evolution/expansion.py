@@ -30,10 +30,16 @@ class Quality(NamedTuple):
     size: Array  # about the norm of w over the window
 
 
+class Loudness(NamedTuple):
+    """What the signals amount to."""
+
+    sizes: Array  # of the load that each stands for
+    square: float  # of them all, over an average stretch of the window's length
+    faint: float  # a share of their size that is too small to tell anything
+
+
 class WindowSeries:
-    """The coefficients of w on one window. `sizes` weigh the signals, and `floor` is the square of
-    a signal that is too small to tell anything. All is collective.
-    """
+    """The coefficients of w on one window. All is collective."""
 
     def __init__(
         self,
@@ -41,12 +47,11 @@ class WindowSeries:
         kernel: Kernel,
         start: State,
         signals: Expansion,
-        sizes: Array,
-        floor: float,
+        loudness: Loudness,
         sketcher: sketch.Sketch,
     ) -> None:
         self._equation, self._kernel, self._start = equation, kernel, start
-        self._signals, self._sizes, self._floor, self._sketcher = signals, sizes, floor, sketcher
+        self._signals, self._loudness, self._sketcher = signals, loudness, sketcher
         self._march = March(equation, start, signals.kicks[: len(equation.loads)])
         w, force = self._march.start()
         self._vectors = Basis(w.size)  # w at the start, and then the coefficients of ẇ
@@ -152,22 +157,16 @@ class WindowSeries:
         It is taken to act as their part between the bands does, whose effect is the `response`.
         If they have no such part, it acts as they do on the whole.
         """
-        if not self._floor:
+        kernel, signals, (sizes, square, faint) = self._kernel, self._signals, self._loudness
+        if not signals.values.any() and not signals.rest.any():
             return np.zeros(2)
-        whole, between, above = self._signal_squares(count, change)
-        prior = self._floor * size / max(whole, self._floor)
-        return (response + prior) * above / (between + self._floor)
-
-    def _signal_squares(self, count: int, change: Array) -> tuple[float, float, float]:
-        """Return the squares of the signals, of their `change`, and of what `count` terms miss."""
-        kernel, signals = self._kernel, self._signals
         functions = 2 * kernel.values[: self.terms, : len(signals.values)].T
-        weights, coefficients = kernel.weights[: kernel.inside].ravel(), signals.coefficients
-        held = functions[:, :count] @ (kernel.taper(count)[:, None] * coefficients[:count])
-        between = functions @ (change[:, None] * coefficients[: self.terms])
-        parts = np.array([signals.values, between, signals.values - held])
-        squares = weights @ parts**2 + np.outer([1, 0, 1], signals.rest)
-        return tuple(squares @ self._sizes**2)
+        weights = kernel.weights[: kernel.inside].ravel()
+        held = functions[:, :count] @ (kernel.taper(count)[:, None] * signals.coefficients[:count])
+        changed = functions @ (change[:, None] * signals.coefficients[: self.terms])
+        between = weights @ changed**2 @ sizes**2
+        above = (weights @ (signals.values - held) ** 2 + signals.rest) @ sizes**2
+        return (response + faint**2 * size) * above / max(between + faint**2 * square, 1e-300)
 
 
 def _principal(

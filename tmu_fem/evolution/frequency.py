@@ -14,7 +14,8 @@ def excited_frequency(system: System) -> float:
     matrices, frequency = system.matrices, shift.first_frequency(system)
     abrupt = [vector for vector, forcing in system.loads if is_abrupt(forcing)]
     if abrupt:
-        x = matrices.solve_mass(sum(b / (matrices.largest(np.abs(b)) or 1.0) for b in abrupt))
+        scaled = [b / (matrices.largest(np.abs(b)) or 1.0) for b in abrupt]
+        x = matrices.solve_mass(np.sum(scaled, axis=0))
         k, m = (matrices.dot(x, A @ x) for A in (matrices.K, matrices.M))
         frequency = max(frequency, shift.ABOVE_TYPICAL * np.sqrt(max(k, 0.0) / m) if m else 0.0)
     return float(frequency)

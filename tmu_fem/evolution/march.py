@@ -8,12 +8,19 @@ error. The matrix is A = s²M + sC + K. We march x = u − u0.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from tmu_fem.checks import Array
 from tmu_fem.evolution.damping import Layer
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.shifted import ShiftedSolver
 from tmu_fem.evolution.system import System
+
+
+def _add(x: Array, y: Array, a: float) -> None:
+    """Add a x to y in one pass. BLAS refuses the empty vectors of a rank with no unknown."""
+    if y.size:
+        blas.daxpy(x, y, a=a)
 
 
 class State(NamedTuple):
@@ -106,8 +113,9 @@ class March:
         self._x, self._moved = start.x, start.moved
         self._momentum = (system.matrices.full_M @ start.velocity)[equation.free]
         self._momentum += kicks @ equation.loads
-        self._force = equation.stiffness(self._x)
         self._offset = system.initial_force[equation.free]
+        self._force = self._offset + equation.stiffness(self._x)
+        self._velocity = np.zeros(self._x.size)
         self._lift_forces = np.reshape(
             [equation.stiffness(H) for H in equation.lifts],
             (len(equation.lifts), self._offset.size),
@@ -117,17 +125,20 @@ class March:
 
     def start(self) -> tuple[Array, Array]:
         """Return w, which is x without the lifts, and K w. Ask before the first step."""
-        return self._without_lifts(self._x, self._force, self._moved)
+        w = (self._x - self._moved @ self._equation.lifts)[self._equation.free]
+        return w, self._force - self._offset - self._moved @ self._lift_forces
 
     def step(self, load: Array, speeds: Array) -> tuple[Array, Array]:
         """From the next coefficients of the load and the drivers' speeds, give ẇ's and Kẇ's."""
         equation, s, free = self._equation, self._equation.s, self._equation.free
-        layer, load = equation.system.damping.layer, load - self._offset
-        b = s * self._momentum + load - self._force
-        if layer:
-            b -= self._memory.force(self._values)[free]
-        v = speeds @ equation.lifts
-        v[free] += equation.solver.solve(s * b)
+        layer, net = equation.system.damping.layer, load - self._force
+        b = self._momentum * s
+        b += net - self._memory.force(self._values)[free] if layer else net
+        b *= s
+        rate, v = equation.solver.solve(b), self._velocity
+        v[free] = rate
+        if speeds.size:
+            v = v + speeds @ equation.lifts
 
         change = equation.stiffness(v)
         if layer:  # its force is dearer than a product with M
@@ -136,13 +147,9 @@ class March:
             self._values += 2 * half
             self._momentum = 2 * (equation.system.matrices.full_M @ v)[free] - self._momentum
         else:
-            drag = (equation.C @ v)[free] if equation.C else 0.0
-            self._momentum += (load - self._force - change / s - drag) * (2 / s)
-        self._force += change * (2 / s)
-        return self._without_lifts(v, change, speeds)
-
-    def _without_lifts(self, x: Array, force: Array, amounts: Array) -> tuple[Array, Array]:
-        equation = self._equation
-        if not amounts.size:
-            return x[equation.free], force
-        return (x - amounts @ equation.lifts)[equation.free], force - amounts @ self._lift_forces
+            if equation.C:
+                net -= (equation.C @ v)[free]
+            _add(net, self._momentum, a=2 / s)
+            _add(change, self._momentum, a=-2 / s**2)
+        _add(change, self._force, a=2 / s)
+        return rate, change - speeds @ self._lift_forces if speeds.size else change

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tmu_fem.checks import Array
-from tmu_fem.evolution.expansion import Quality, WindowSeries
+from tmu_fem.evolution.expansion import Loudness, Quality, WindowSeries
 from tmu_fem.evolution.frequency import excited_frequency
 from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Norm, Scope
 from tmu_fem.evolution.laguerre import Kernel
@@ -98,7 +98,7 @@ class Laguerre:
         longest = max(end - start for start, end, _ in spans)
         sketcher = Sketch(matrices, int(np.ceil(equation.s * longest / WINDOW_RADIANS - 0.01)))
         sizes = self._sizes(images)
-        loudness = self._signals.squares(system.T) @ sizes**2
+        so_far = self._signals.squares(np.array([end for _, end, _ in spans])) @ sizes**2
 
         state = State(np.zeros(system.u0.size), system.v0, np.zeros(len(system.drivers)))
         tally, evolutions, kernel = _Tally(system, len(spans), tol, goal.norm), [], None
@@ -107,9 +107,9 @@ class Laguerre:
             if kernel is None or not np.isclose(kernel.length, end - start, rtol=1e-12, atol=0):
                 kernel = Kernel(equation.s, end - start, TAPER_SHARE * tol / len(spans))
             signals = self._signals.expand(kernel, start, smooth_until)
-            floor = (SIGNAL_SHARE * tol) ** 2 * loudness * (end - start) / system.T
-            series = WindowSeries(equation, kernel, state, signals, sizes, floor, sketcher)
-            tally.begin(start, end, loudness, self._signals.squares(end) @ sizes**2)
+            level = Loudness(sizes, so_far[-1] * (end - start) / system.T, SIGNAL_SHARE * tol)
+            series = WindowSeries(equation, kernel, state, signals, level, sketcher)
+            tally.begin(start, end, so_far[-1], so_far[number])
             count, quality = self._converge(series, kernel, tally, f"t = {end:.3g}")
 
             left = len(spans) - number

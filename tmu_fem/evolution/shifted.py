@@ -6,18 +6,19 @@ error. So where it matters, each solve is corrected by its residual in that prod
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from tmu_fem.checks import EPS, Array
+from tmu_fem.evolution.inverse import Inverse
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.system import Matrices
-from tmu_fem.linear_solver import LinearSolver, Options, cholesky
+from tmu_fem.linear_solver import Options
 
 Losses = Callable[[float], Operator]
 
-SMALL_FACTOR = 400_000  # unknowns in 2D up to which PETSc's quick solves beat MUMPS's factoring
 MARGIN = 1e3  # of σ over the rounding of K, so that each correction gains three digits
 HARMLESS = 100  # a σ this many times the wanted one is not worth a second factorisation
 MOST_CORRECTIONS = 6
@@ -37,11 +38,17 @@ class ShiftedSolver:
         self._matrices, self._options = matrices, options
         self.shift, self.wanted, self.corrected = 0.0, 0.0, False
         self.rounding = 2 * EPS * matrices.top
-        self.A = Operator(matrices.K.matrix.copy(), matrices.K.cleanup)
-        self._solver: LinearSolver | None = None
         self._measured = False
         self._losses: Losses | None = None
         self._loss: Operator | None = None
+
+    @cached_property
+    def A(self) -> Operator:
+        return Operator(self._matrices.K.matrix.copy(), self._matrices.K.cleanup)
+
+    @cached_property
+    def _inverse(self) -> Inverse:
+        return Inverse(self.A, self._matrices, self._options)
 
     def set_shift(self, wanted: float, rtol: float, losses: Losses | None = None) -> None:
         """Prepare to solve to `rtol`, with the `wanted` shift or the least that is safe.
@@ -56,8 +63,8 @@ class ShiftedSolver:
             self.rounding, self._measured = self._rounding_of_moving_parts(), True
         if self.would_change(wanted):
             self._prepare(max(wanted, MARGIN * self.rounding), rtol)
-        elif self._solver:
-            self._solver.require(rtol)
+        else:
+            self._inverse.require(rtol)
 
     def would_change(self, wanted: float) -> bool:
         """Tell whether asking for a shift leads to one that is far from the present."""
@@ -97,9 +104,7 @@ class ShiftedSolver:
         return np.sqrt(EPS * self.rounding * np.abs(mu))  # strains are rounded, not their squares
 
     def _plain_solve(self, b: Array) -> Array:
-        if self._solver is None:
-            raise RuntimeError("no shift has been set")
-        return self.A.apply(self._solver.solve, b)
+        return self.A.apply(self._inverse.solve, b)
 
     def _prepare(self, shift: float, rtol: float) -> None:
         matrices, A = self._matrices, self.A.matrix
@@ -110,11 +115,8 @@ class ShiftedSolver:
         self._loss = self._losses(np.sqrt(shift)) if self._losses else None
         if self._loss is not None:
             A.axpy(1.0, self._loss.matrix, PETSc.Mat.Structure.UNKNOWN)
-        if self._solver is None:
-            own = matrices.dimension < 3 and matrices.size <= SMALL_FACTOR
-            defaults = cholesky(matrices.comm.size, "nd" if own else None)
-            self._solver = self.A.cleanup.enter_context(LinearSolver(A, defaults, self._options))
-        self._solver.require(rtol)
+        self._inverse.renew()
+        self._inverse.require(rtol)
 
     def _rounding_of_moving_parts(self) -> float:
         """Leave out the entries that a penalty holds: they are huge, but no slow mode has them."""

@@ -39,28 +39,33 @@ class Signals:
 
     def __init__(self, forcings: Sequence[Forcing], T: float, highest: float) -> None:
         self.T, self._highest = T, highest
-        self._breaks = merge([np.empty(0), *(forcing.breaks for forcing in forcings)])
+        self._breaks = [forcing.breaks for forcing in forcings]
         pairs = [_plain(forcing, T) for forcing in forcings]
         self.functions = [function for function, _ in pairs]
         self._impulses = [impulses for _, impulses in pairs]
 
-    def squares(self, end: float) -> Array:
-        """Return ∫ f² of each signal, from 0 to `end`."""
-        parts = (function.restricted(0.0, end) for function in self.functions)
-        kicks = [np.sum(rows[rows[:, 0] < end, 1] ** 2) for rows in self._impulses]
-        return np.array([f.inner(f) for f in parts]) + np.array(kicks) * self._highest / np.pi
+    def squares(self, ends: Array) -> Array:
+        """Return about ∫ f² from 0 to each of the `ends`, with shape (ends, signals)."""
+        squares = np.zeros((ends.size, len(self.functions)))
+        for column, f, (times, weights) in zip(
+            squares.T, self.functions, (rows.T for rows in self._impulses), strict=True
+        ):
+            sums = np.cumsum(legendre.mean_square(f.series) * np.diff(f.edges))
+            column += np.interp(ends, f.edges, np.append(0.0, sums))
+            column += (times < ends[:, None]) @ weights**2 * self._highest / np.pi
+        return squares
 
     def breaks(self, s: float, eps: float) -> Array:
         """Return 0, the times at which some signal is not smooth and not negligible, and T."""
         found = [rows[:, 0] for rows in self._impulses]
-        for f in self.functions:
+        for f, known in zip(self.functions, self._breaks, strict=True):
             slivers = f.edges[:-1][np.diff(f.edges) < SLIVER * self.T]
             kinks = f.edges if len(f.series) <= 2 else slivers  # of a record, or as sampled
-            times = between(merge([self._breaks, kinks]), 0.0, self.T)
+            times = between(merge([known, kinks]), 0.0, self.T)
             nearby = np.clip(times + np.array([[-1.0], [-0.1], [0.1], [1.0]]) / s, 0.0, self.T)
-            found.append(
-                self._sharpest(f, times[(np.abs(f(nearby)) > eps * f.bound()).any(axis=0)])
-            )
+            audible = (np.abs(f(nearby)) > eps * f.bound()).any(axis=0)
+            if audible.any():
+                found.append(self._sharpest(f, times[audible], known))
         inner = between(merge([np.empty(0), *found]), 0.0, self.T)
         inner = inner if inner.size <= MOST_BREAKS else np.empty(0)
         return np.concatenate([[0.0], inner, [self.T]])
@@ -89,13 +94,11 @@ class Signals:
                 rest[j] += np.sum(weights[within] ** 2) * self._highest / np.pi
         return Expansion(kicks, coefficients, values[: kernel.inside * POINTS], rest)
 
-    def _sharpest(self, f: Panels, times: Array) -> Array:
+    def _sharpest(self, f: Panels, times: Array, known: Array) -> Array:
         """Return one of each cluster of times: a known break, or else the narrowest panel's."""
         clusters = np.split(times, np.flatnonzero(np.diff(times) > 4 * SLIVER * self.T) + 1)
         widths = np.diff(f.edges)
-        ranks = (
-            np.where(np.isin(c, self._breaks), 0, widths[locate(f.edges, c)]) for c in clusters
-        )
+        ranks = (np.where(np.isin(c, known), 0, widths[locate(f.edges, c)]) for c in clusters)
         chosen = np.array([c[r.argmin()] for c, r in zip(clusters, ranks, strict=True) if c.size])
         return between(chosen, 4 * SLIVER * self.T, (1 - 4 * SLIVER) * self.T)
 

@@ -48,7 +48,8 @@ class Matrices:
 
     Args:
         elastic: K on all entries again, if there is a more accurate route than its matrix.
-        dimension: of the body. It tells how a factorisation will fill in.
+        dimension: of the body.
+        section: about the unknowns in a cross-section. The two tell what a factorisation costs.
     """
 
     def __init__(
@@ -59,8 +60,9 @@ class Matrices:
         free: Array,
         elastic: Elastic | None = None,
         dimension: int = 1,
+        section: float = 1,
     ) -> None:
-        self.comm, self.free, self.dimension = comm, free, dimension
+        self.comm, self.free, self.dimension, self.section = comm, free, dimension, section
         self.size = comm.allreduce(int(free.sum()))
         self.full_K, self.full_M = K, M
         self.K, self.M = K.restricted(free), M.restricted(free)

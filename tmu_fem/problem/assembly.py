@@ -15,6 +15,7 @@ from tmu_fem.problem.damping_terms import assemble_damping
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.load_vectors import by_signal
 from tmu_fem.problem.matrices import assemble_matrices
+from tmu_fem.problem.narrow_sources import QuadratureCheck
 from tmu_fem.progress import Progress
 from tmu_fem.space import fields
 from tmu_fem.volterra.forcing import Forcing
@@ -31,10 +32,10 @@ class DataError(NamedTuple):
 class Assembly:
     """A problem's matrices and data. `cleanup` frees them. All is collective."""
 
-    def __init__(self, problem: WaveProblem, may_factor: bool, cleanup: ExitStack) -> None:
+    def __init__(self, problem: WaveProblem, cleanup: ExitStack) -> None:
         self._problem, self._boundary = problem, Boundary(problem)
         boundary, comm = self._boundary, problem.V.mesh.comm
-        self.matrices = assemble_matrices(problem, ~boundary.constrained, may_factor, cleanup)
+        self.matrices = assemble_matrices(problem, ~boundary.constrained, cleanup)
         self._damping = assemble_damping(problem, self.matrices)
 
         self._u0 = fields.owned(boundary.start(problem.u0).x).copy()
@@ -42,6 +43,7 @@ class Assembly:
         self._v0[boundary.constrained & ~boundary.moving] = 0.0
 
         self._loads: list[Term] = []
+        self._checked: set[int] = set()  # the callables whose quadrature has been
         sampler = SharedSampler(0.0, problem.T, comm)
         for vector, signal in by_signal(problem):
             with parallel.together(comm):
@@ -54,11 +56,17 @@ class Assembly:
         """Return the system, with callables f(x, t) compressed to the relative `accuracy`."""
         V, T, free = self._problem.V, self._problem.T, self.matrices.free
         loads, compression, bound = list(self._loads), 0.0, 0.0
-        for f in filter(callable, self._problem.sources):
+        for number, f in enumerate(self._problem.sources):
+            if not callable(f):
+                continue
             mass = self.matrices.full_M.diagonal()
             parts = compress(V, f, T, free, mass, accuracy, memory, progress)
             for vector, signal in zip(parts.vectors, parts.signals, strict=True):
                 loads.append(Term(vector[free], Forcing(regular=signal)))
+            if number not in self._checked:
+                self._checked.add(number)
+                sizes = np.sqrt([signal.inner(signal) for signal in parts.signals])
+                QuadratureCheck(V).in_time(number, f, T, sizes @ np.abs(parts.vectors))
             compression = max(compression, parts.error)
             bound += np.sqrt(T) * parts.bound
         drivers = self._boundary.driven

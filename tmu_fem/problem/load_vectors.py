@@ -1,5 +1,6 @@
 """The load vectors of sources that are a shape times a signal."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,55 @@ from dolfinx import fem, la
 from tmu_fem.checks import Array
 from tmu_fem.loads import Impulse, Ricker
 from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.narrow_sources import QuadratureCheck
 from tmu_fem.problem.sources import PointSource, Source
 from tmu_fem.space import elements, fields
 from tmu_fem.space.points import Locator, as_points
-from tmu_fem.space.quadrature import quadrature_for
+from tmu_fem.space.quadrature import Quadrature, quadrature_for
+
+
+class LoadVectors:
+    """Tests sources' shapes with V. Callables share one rule and one compiled form. Collective."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._V = V
+
+    def __call__(self, shape: Any) -> Array:
+        """Return the owned entries."""
+        V, name = self._V, "a source's shape"
+        if isinstance(shape, ufl.Form):
+            form = fem.form(shape)
+        elif isinstance(shape, ufl.classes.Zero):
+            return fields.owned(fem.Function(V).x)
+        elif fields.is_ufl(shape):
+            form = fem.form(ufl.inner(shape, ufl.TestFunction(V)) * ufl.dx(V.mesh))
+        else:
+            rule, values, form = self._sampled
+            rule.sample(shape, V.value_shape, name, values)
+        vector = fields.assemble(form)
+        fields.require_finite(V.mesh, vector, name)
+        return vector
+
+    @cached_property
+    def _sampled(self) -> tuple[Quadrature, Array, fem.Form]:
+        rule = quadrature_for(self._V)
+        function, values = rule.coefficient(self._V.value_shape)
+        return rule, values, fem.form(ufl.inner(function, ufl.TestFunction(self._V)) * rule.dx)
 
 
 def by_signal(problem: WaveProblem) -> list[tuple[Array, Any]]:
-    """Return the separable sources as (vector, signal). Those with one signal become one."""
+    """Return the separable sources as (vector, signal). Those with one signal become one.
+
+    Warns of a shape that is too narrow for its quadrature.
+    """
     V, groups = problem.V, list[tuple[Array, Any]]()
     points = [source for source in problem.sources if isinstance(source, PointSource)]
     locator = Locator(V.mesh) if points else None
-    for source in problem.sources:
+    load_vector, check = LoadVectors(V), QuadratureCheck(V)
+    for number, source in enumerate(problem.sources):
         if isinstance(source, Source):
-            vector = load_vector(V, source.shape)
+            vector = load_vector(source.shape)
+            check.shape(number, source.shape, vector)
         elif isinstance(source, PointSource) and locator:
             vector = _point_vector(V, source, locator)
         else:
@@ -35,23 +71,6 @@ def by_signal(problem: WaveProblem) -> list[tuple[Array, Any]]:
         else:
             groups.append((vector, source.signal))
     return groups
-
-
-def load_vector(V: fem.FunctionSpace, shape: Any) -> Array:
-    """Return the owned entries of a source's shape, tested with V. Collective."""
-    v, name = ufl.TestFunction(V), "a source's shape"
-    if isinstance(shape, ufl.Form):
-        form = shape
-    elif isinstance(shape, ufl.classes.Zero):
-        return fields.owned(fem.Function(V).x)
-    elif fields.is_ufl(shape):
-        form = ufl.inner(shape, v) * ufl.dx(V.mesh)
-    else:
-        quadrature = quadrature_for(V)
-        form = ufl.inner(quadrature.sampled(shape, V.value_shape, name), v) * quadrature.dx
-    vector = fields.assemble(fem.form(form))
-    fields.require_finite(V.mesh, vector, name)
-    return vector
 
 
 def _point_vector(V: fem.FunctionSpace, source: PointSource, locator: Locator) -> Array:

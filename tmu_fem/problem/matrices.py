@@ -21,24 +21,22 @@ from tmu_fem.space.quadrature import quadrature_for
 SKEW = 1e-11  # of a product: what rounding leaves of a symmetric matrix's skew part
 DIAGONAL = 1e-15  # the same, of a lumped matrix's other entries
 NEGATIVE = 1e-12  # of the largest eigenvalue: one that far below zero is no rounding
-ALWAYS_FACTORED = 100_000  # unknowns up to which K's inertia is counted for any solver
+SPANS = 1000  # cells that are enough for a median
+COUNTED = 20_000  # unknowns up to which K's inertia is worth a factorisation of its own
 
 
-def assemble_matrices(
-    problem: WaveProblem, free: Array, may_factor: bool, cleanup: ExitStack
-) -> Matrices:
+def assemble_matrices(problem: WaveProblem, free: Array, cleanup: ExitStack) -> Matrices:
     """Return the checked matrices, which `cleanup` frees. Collective."""
     V, comm = problem.V, problem.V.mesh.comm
     if not comm.allreduce(int(free.sum())):
         raise ValueError("the Dirichlet conditions leave no degree of freedom")
     stiffness, mass = _forms(problem)
     K, M = assemble(stiffness, cleanup), assemble(mass, cleanup)
-    matrices = Matrices(comm, K, M, free, _Elastic(V, stiffness), V.mesh.topology.dim)
+    matrices = Matrices(comm, K, M, free, _Elastic(V, stiffness), V.mesh.topology.dim, _section(V))
     check_symmetric(matrices, K, "stiffness")
     check_symmetric(matrices, M, "mass")
     _check_mass(matrices, users=problem.mass is not None)
-    can_count = may_factor or matrices.size <= ALWAYS_FACTORED
-    if problem.stiffness is not None and matrices.top and can_count:
+    if problem.stiffness is not None and matrices.top and matrices.size <= COUNTED:
         _check_inertia(matrices)  # otherwise the evolution finds the negative modes it excites
     return matrices
 
@@ -85,6 +83,13 @@ def _forms(problem: WaveProblem) -> tuple[ufl.Form, ufl.Form]:
         quadrature = quadrature_for(V)
         c, dx = quadrature.sampled(c, (), "c"), quadrature.dx
     return c**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, mass
+
+
+def _section(V: fem.FunctionSpace) -> float:
+    """Return the usual span of a cell's dofs, which DOLFINx numbers by fronts. Collective."""
+    nodes, comm = V.dofmap.list, V.mesh.comm
+    spans = np.ptp(nodes[:: len(nodes) // SPANS + 1], axis=1) if nodes.size else np.zeros(1)
+    return V.dofmap.bs * comm.allreduce(float(np.median(spans))) / comm.size ** (1 / 3)
 
 
 def assemble(form: ufl.Form, cleanup: ExitStack) -> Operator:

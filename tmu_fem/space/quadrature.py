@@ -52,10 +52,14 @@ class Quadrature(CellPoints):
     def sampled(self, field: Callable[..., Any], shape: Shape, name: str) -> fem.Function:
         """Return a callable of x as a function for use with `dx`. Collective."""
         function, values = self.coefficient(shape)
+        self.sample(field, shape, name, values)
+        return function
+
+    def sample(self, field: Callable[..., Any], shape: Shape, name: str, values: Array) -> None:
+        """Fill the `values` of a `coefficient` from a callable of x. Collective."""
         for cells, rows in self.chunks():
             with parallel.together(self.mesh.comm):
                 values[rows] = values_at(field, self.x(cells), shape, name)
-        return function
 
 
 def quadrature_for(V: fem.FunctionSpace) -> Quadrature:

@@ -17,7 +17,6 @@ from tmu_fem.ode.nodes import MAX_DEGREE, time_nodes
 from tmu_fem.ode.refine import FIRST_CELLS, Refinement
 from tmu_fem.problem.assembly import Assembly
 from tmu_fem.problem.description import WaveProblem, check_problem
-from tmu_fem.problem.narrow_sources import check_sources
 from tmu_fem.progress import Progress
 from tmu_fem.threads import one_blas_thread
 from tmu_fem.wave.amplitudes import Amplitudes
@@ -79,7 +78,7 @@ def solve_wave(
 
     with ExitStack() as cleanup, one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
         status = cleanup.enter_context(Progress(comm, progress))
-        assembly = Assembly(problem, not petsc_options, cleanup)
+        assembly = Assembly(problem, cleanup)
         solver = ShiftedSolver(assembly.matrices, petsc_options)
         budget = Budget(k, tol, memory, problem.T, assembly.matrices.size, degree, fixed)
 
@@ -104,7 +103,6 @@ def solve_wave(
             raise ValueError("the solution overflows double precision; rescale the problem")
         complaint = budget.complaint(estimate, windows, system.noise)
 
-    check_sources(problem)
     if complaint:
         checks.warn(complaint)
     errors = ErrorParts(*budget.parts(estimate, windows)[:, k].tolist())
