@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from tests.support.damped_strings import DAMPINGS, DATA, DampedString
 from tests.support.oracles import composite_gauss
+from tests.support.structures import steel_strip
 from tests.support.waves import box, bump
 from tmu_fem import ModalDamping, Rayleigh, WaveProblem, solve_spacetime, solve_wave
 
@@ -62,3 +63,16 @@ def test_negative_numbers_are_refused():
 def test_space_time_meshes_refuse_damping(damping):
     with pytest.raises(ValueError, match="take no damping"):
         solve_spacetime(DampedString(MPI.COMM_SELF, 4).problem(damping, "initial"))
+
+
+@pytest.mark.parametrize("thickness", [1e-3, 1e-4])
+def test_a_form_proportional_to_stiffness_spares_the_slow_modes_of_a_thin_strip(thickness):
+    strip, _ = steel_strip(thickness, cells=50)
+    beta, t = strip.T / 200, np.linspace(0, strip.T, 9)
+    data = {key: getattr(strip, key) for key in ("T", "stiffness", "mass", "bcs", "u0")}
+    tips = []
+    for damping in (Rayleigh(0, beta), fem.Constant(strip.V.mesh, beta) * strip.stiffness):
+        sol = solve_wave(WaveProblem(strip.V, damping=damping, **data))
+        assert sol.converged and sol.error < 1e-5 * sol.norm
+        tips.append(sol.at([[1.0]], t)[0, :, 0])
+    assert tips[1] == pytest.approx(tips[0], abs=1e-8)

@@ -31,10 +31,15 @@ class Pencil:
     def __init__(self, system: System, C: Operator) -> None:
         self.matrices, self.C = system.matrices, C.restricted(system.matrices.free)
         self.alpha, self.beta = system.damping.alpha, system.damping.beta
+        self._system = system
 
     def __call__(self, frequency: float) -> Operator:
         """Return the `Losses` of a `ShiftedSolver` with the shift `frequency`²."""
-        return Operator.sum([(self.drag(frequency**2), self.C)])
+        return _Loss(self, self.drag(frequency**2))
+
+    def resistance(self, x: Array, accurately: bool) -> Array:
+        """Return C x."""
+        return self._system.resistance(self.matrices.padded(x), accurately)[self.matrices.free]
 
     def s(self, shift: float) -> float:
         half = (self.alpha - self.beta * shift) / 2
@@ -43,6 +48,17 @@ class Pencil:
 
     def drag(self, shift: float) -> float:
         return 1 / (1 / self.s(shift) + self.beta)
+
+
+class _Loss(Operator):
+    """drag × C. A solver that corrects its solves takes its products, so they are accurate."""
+
+    def __init__(self, pencil: Pencil, drag: float) -> None:
+        super().__init__(pencil.C.matrix * drag, pencil.C.cleanup)
+        self._pencil, self._drag = pencil, drag
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._drag * self._pencil.resistance(x, accurately=True)
 
 
 class Arnoldi:
@@ -129,7 +145,7 @@ class Arnoldi:
         velocity = linalg.solve_triangular(self._root.T, old[1], check_finite=False)
         u, v = self.basis.combine(np.array([old[0], velocity]))
         load = self._matrices.M @ (v + self._solver.shift / s * u)
-        load += (self._pencil.C @ u) / (1 + s * beta)
+        load += self._pencil.resistance(u, self._solver.corrected) / (1 + s * beta)
         solved = self._coordinates(self._solver.solve(load))
         before = np.pad(old[0], (0, solved.size - old.shape[1]))
         return np.array([solved + beta * before, s * solved - before]) / (1 + s * beta)
@@ -159,7 +175,9 @@ class Arnoldi:
         matrices, k = self._matrices, self.basis.size
         root = self._root
         self.basis.append(q)
-        images = np.column_stack([matrices.M @ q, self._pencil.C @ q])
+        images = np.column_stack(
+            [matrices.M @ q, self._pencil.resistance(q, self._solver.corrected)]
+        )
         rows = parallel.total(matrices.comm, self.basis.products(images)).T
         self._projected = _with_room(self._projected, (3, k + 1, k + 1))
         self._projected[:2, k, : k + 1] = self._projected[:2, : k + 1, k] = rows

@@ -1,5 +1,6 @@
 """The term C u̇ of a system, and the memory of an absorbing layer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -41,6 +42,7 @@ class Damping:
     matrix: Operator | None = None
     layer: Layer | None = None
     spring: Operator | None = None
+    viscous: Callable[[Array], Array] | None = None  # `matrix` × x from the strains of x
 
     @property
     def is_modal(self) -> bool:

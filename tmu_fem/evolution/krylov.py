@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem.checks import Array
+from tmu_fem.checks import EPS, Array
 from tmu_fem.evolution import shift
 from tmu_fem.evolution.arnoldi import Arnoldi, Pencil
 from tmu_fem.evolution.basis import BLOCK
@@ -185,9 +185,11 @@ class Krylov:
         return self._estimates[-1].error[goal.norm] / self._estimates[-1].norm[goal.norm]
 
     def _needs_corrected_solves(self, goal: Goal) -> bool:
-        """Tell whether the rounding of K shifts the slowest mode's phase by enough to matter."""
+        """Tell whether the rounding of K or C moves the slowest mode by enough to matter."""
         omega, T = self._latest.ritz.evolution.omega, self._system.T
         phase = self._solver.rounding * T / (2 * max(omega.min(initial=np.inf), 1 / T))
+        if self._system.damping.viscous:
+            phase += EPS * self._system.fastest_coupling * T / 2
         return not self._solver.corrected and phase > NEGLIGIBLE * goal.tol
 
     def _better_frequency(self, of_error: float, goal: Goal) -> float | None:

@@ -45,7 +45,7 @@ class Ritz:
     ) -> None:
         """`negligible` is an error of phase that is worth no work."""
         self._matrices, self._T, shift = system.matrices, system.T, solver.shift
-        self._rate_doubt = EPS * system.fastest_coupling  # how far round-off may move a mode's c
+        self._rate_doubt = np.array(EPS * system.fastest_coupling)  # the same, of each mode's c
         matrices, comm = self._matrices, self._matrices.comm
         # One rank's eigenvectors serve all: another's could differ in sign.
         with parallel.together(comm):
@@ -86,6 +86,9 @@ class Ritz:
         self._coupled: Array | None = None  # the damping's matrix, in the modes
         if process.damping is not None and mu.size:
             self._coupled = self._rotation.T @ process.damping @ self._rotation
+            if solver.corrected and system.damping.viscous:  # as in `ShiftedSolver.doubt`
+                of_strains = np.sqrt(system.fastest_coupling * np.abs(self._coupled.diagonal()))
+                self._rate_doubt = EPS * (of_strains + shift * process.damping.max())
             self._s = s = float(np.clip(np.sqrt(shift), LOWEST / system.T, HIGHEST / system.T))
             self.doubt += 2 * omega * ULPS * EPS * (s + mu / s)  # that of `decouple`
         self.evolution = Evolution(
@@ -120,7 +123,7 @@ class Ritz:
         z = motion.noise(times)
         return np.array([z.imag / motion.omega, z.real])
 
-    def _motion(self, omega: Array, more_damping: float = 0.0) -> Motion:
+    def _motion(self, omega: Array, more_damping: Array | float = 0.0) -> Motion:
         (forcings, weights), comm = self._loads, self._matrices.comm
         if self._coupled is None:
             at_rest = np.zeros(omega.size, complex)

@@ -124,6 +124,12 @@ class System:
         at_zero = not self.matrices.largest(np.abs(self.u0))
         return np.zeros(self.u0.size) if at_zero else self.matrices.force(self.u0)
 
+    def resistance(self, x: Array, accurately: bool) -> Array:
+        """Return the damping's `matrix` × x on all entries; `accurately` as `Matrices.force` is."""
+        if accurately and self.damping.viscous:
+            return self.damping.viscous(x)
+        return np.zeros(x.size) if self.damping.matrix is None else self.damping.matrix @ x
+
     @cached_property
     def fastest_decay(self) -> float:
         """The largest rate at which damping takes energy, within a small factor."""

@@ -9,7 +9,7 @@ from tmu_fem.evolution.system import Matrices
 from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.layer import MatchedLayer
-from tmu_fem.problem.matrices import assemble, check_symmetric, has_negative_eigenvalue
+from tmu_fem.problem.matrices import FormProduct, assemble, check_symmetric, has_negative_eigenvalue
 
 ROUNDING = 1e-10  # of the largest diagonal entry: a smaller one is taken for zero
 
@@ -24,7 +24,8 @@ def assemble_damping(problem: WaveProblem, matrices: Matrices) -> Damping:
     matrix = _checked(sum(forms), matrices) if forms else None
     pml = next((term for term in terms if isinstance(term, PML)), None)
     if pml is None:
-        return Damping(alpha, beta, ratio, matrix)
+        viscous = FormProduct(problem.V, sum(forms)).force if matrix else None
+        return Damping(alpha, beta, ratio, matrix, viscous=viscous)
     layer = MatchedLayer(problem, pml, alpha, beta, matrices.K.cleanup)
     matrix = Operator.sum([(1.0, matrix), (1.0, layer.damping)]) if matrix else layer.damping
     return Damping(alpha, beta, ratio, matrix, layer, layer.spring)

@@ -32,7 +32,8 @@ def assemble_matrices(problem: WaveProblem, free: Array, cleanup: ExitStack) -> 
         raise ValueError("the Dirichlet conditions leave no degree of freedom")
     stiffness, mass = _forms(problem)
     K, M = assemble(stiffness, cleanup), assemble(mass, cleanup)
-    matrices = Matrices(comm, K, M, free, _Elastic(V, stiffness), V.mesh.topology.dim, _section(V))
+    elastic = FormProduct(V, stiffness)
+    matrices = Matrices(comm, K, M, free, elastic, V.mesh.topology.dim, _section(V))
     check_symmetric(matrices, K, "stiffness")
     check_symmetric(matrices, M, "mass")
     _check_mass(matrices, users=problem.mass is not None)
@@ -41,7 +42,7 @@ def assemble_matrices(problem: WaveProblem, free: Array, cleanup: ExitStack) -> 
     return matrices
 
 
-class _Elastic:
+class FormProduct:
     """K x and xᵀK x through the stiffness form, which takes the strains of x first."""
 
     def __init__(self, V: fem.FunctionSpace, stiffness: ufl.Form) -> None:
