@@ -5,6 +5,7 @@ The rates are from one core of the machine in the benchmarks. Only their ratios 
 
 import numpy as np
 
+from tmu_fem.evolution import chebyshev
 from tmu_fem.evolution.frequency import excited_frequency
 from tmu_fem.evolution.interface import Goal, Method
 from tmu_fem.evolution.krylov import Krylov
@@ -24,12 +25,16 @@ CHEAP = 0.5  # up to which the Krylov method is taken anyway: it is exact in tim
 
 def choose_method(system: System, solver: ShiftedSolver, goal: Goal, progress: Progress) -> Method:
     """Return the method that can evolve the system at the least cost. Collective."""
-    if system.damping.layer is None and (system.damping.ratio or _krylov_is_cheaper(system)):
-        return Krylov(system, solver, progress)
-    return Laguerre(system, solver, progress)
+    krylov, series = _seconds(system)
+    by_krylov = system.damping.ratio or krylov <= max(series, CHEAP)
+    kind = Krylov if system.damping.layer is None and by_krylov else Laguerre
+    if system.matrices.comm.bcast(chebyshev.cost(system, goal) < min(krylov, series)):
+        return chebyshev.Chebyshev(system, progress, lambda: kind(system, solver, progress))
+    return kind(system, solver, progress)
 
 
-def _krylov_is_cheaper(system: System) -> bool:
+def _seconds(system: System) -> tuple[float, float]:
+    """Return the forecasts for the Krylov method and for Laguerre's."""
     matrices, frequency = system.matrices, excited_frequency(system)
     n, radians = matrices.size, frequency * system.T
     step = SOLVE[matrices.dimension] * n + CALL
@@ -47,4 +52,4 @@ def _krylov_is_cheaper(system: System) -> bool:
     else:
         extra = ORTHOGONALISE_COUPLED * n + DIAGONALISE_COUPLED * vectors
     krylov = vectors * (step + extra * vectors)
-    return matrices.comm.bcast(bool(krylov <= max(series, CHEAP)))
+    return matrices.comm.bcast((float(krylov), float(series)))

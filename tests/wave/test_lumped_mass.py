@@ -1,0 +1,116 @@
+"""`solve_wave` with a lumped mass: when it takes the Chebyshev method, and that on 1 to 3 ranks.
+
+As a script, it prints each case's relative distance from the Krylov method, and its estimate.
+"""
+
+import json
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+from tests.support.waves import box, dense, elasticity, left, wall
+from tmu_fem import Rayleigh, Ricker, Source, WaveProblem, solve_wave
+from tmu_fem.evolution.chebyshev import Chebyshev
+from tmu_fem.evolution.choice import choose_method
+from tmu_fem.evolution.krylov import Krylov
+from tmu_fem.wave import solve
+
+TOL = 1e-7
+
+
+def lumped_problem(square, signal, T, shape=(), density=1.0, modulus=1.0, **more):
+    V = fem.functionspace(square, ("Lagrange", 2, shape))
+    points, weights = basix.make_quadrature(square.basix_cell(), 3, basix.QuadratureType.gll)
+    rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+    u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(metadata=rule)
+    energy = elasticity(V) if shape else ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
+    load = ufl.exp(-ufl.SpatialCoordinate(square)[1]) * (v[0] if shape else v) * dx
+    forms = {
+        "stiffness": fem.Constant(square, modulus) * energy,
+        "mass": fem.Constant(square, density) * ufl.inner(u, v) * dx,
+    }
+    sources = [Source(load, signal)]
+    return WaveProblem(V, T=T, bcs=[wall(V, where=left)], sources=sources, **forms, **more)
+
+
+def solved(problem, choose, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(solve, "choose_method", choose)
+        return solve_wave(problem, **options)
+
+
+def by_chebyshev(system, solver, goal, progress):
+    return Chebyshev(system, progress, lambda: pytest.fail("it gave way"))
+
+
+def by_krylov(system, solver, goal, progress):
+    return Krylov(system, solver, progress)
+
+
+def cases():
+    pulse, square = Ricker(3, 0.55), box(2, 12, "quadrilateral")
+    yield lumped_problem(square, pulse, 1.5), {}
+    yield lumped_problem(square, pulse, 1.5, damping=Rayleigh(0.5, 1e-3)), {"cells": 40}
+    yield lumped_problem(box(2, 1, "quadrilateral"), pulse, 1.5), {}  # ranks with no unknowns
+    steel = {"shape": (2,), "density": 7850.0, "modulus": 8e10}
+    yield lumped_problem(square, Ricker(1e4, 1.6e-4), 5e-4, **steel), {"norm": "displacement"}
+
+
+def distance(problem, options):
+    ours = solved(problem, by_chebyshev, tol=TOL, **options)
+    theirs = solved(problem, by_krylov, tol=TOL / 100, **options)
+    owned = problem.V.dofmap.index_map.size_local * problem.V.dofmap.bs
+    times = problem.T * (np.arange(23) + 0.4) / 23
+    found, expected = (np.array([sol(t).x.array[:owned] for t in times]) for sol in (ours, theirs))
+    squares = MPI.COMM_WORLD.allreduce(np.sum(np.square([found - expected, expected]), axis=(1, 2)))
+    return [float(np.sqrt(squares[0] / squares[1])), ours.norm / theirs.norm, ours.converged]
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_it_agrees_with_the_krylov_method(python, ranks):
+    run = python("-m", "mpi4py", "-m", "tests.wave.test_lumped_mass", ranks=ranks)
+    assert run.returncode == 0, run.stderr
+    results = json.loads(run.stdout.splitlines()[-1])
+    assert len(results) == 4
+    for error, ratio, converged in results:
+        assert error < TOL and ratio == pytest.approx(1, abs=TOL) and converged
+
+
+def test_it_agrees_with_the_modes_in_closed_form():
+    rate = 9.0
+    problem = lumped_problem(box(2, 4, "quadrilateral"), lambda t: np.sin(rate * t), 1.0)
+    sol = solved(problem, by_chebyshev, tol=1e-8)
+    K, M, b = map(dense, (problem.stiffness, problem.mass, problem.sources[0].shape))
+    free = np.setdiff1d(np.arange(b.size), problem.bcs[0].dof_indices()[0])
+    roots = np.sqrt(M.diagonal()[free])
+    mu, modes = np.linalg.eigh(K[np.ix_(free, free)] / np.outer(roots, roots))
+    y = (np.sin(rate) - rate * np.sin(np.sqrt(mu)) / np.sqrt(mu)) / (mu - rate**2)
+    expected = modes @ (y * (b[free] / roots @ modes)) / roots
+    assert sol(1.0).x.array[free] == pytest.approx(expected, abs=1e-8 * abs(expected).max())
+
+
+@pytest.mark.parametrize(("shrink", "taken"), [(1, True), (100, False)])
+def test_it_is_chosen_for_even_cells_and_not_if_one_is_tiny(shrink, taken):
+    square, methods = box(2, 96, "quadrilateral"), []
+    points, centre = square.geometry.x[:, :2], 40.5 / 96
+    corners = abs(points - centre).max(axis=1) < 0.6 / 96
+    points[corners] = centre + (points[corners] - centre) / shrink
+
+    def only_choose(*arguments):
+        methods.append(choose_method(*arguments))
+        raise InterruptedError
+
+    with pytest.raises(InterruptedError):
+        solved(lumped_problem(square, Ricker(5, 0.3), 2.0), only_choose, tol=1e-4)
+    assert isinstance(methods[0], Chebyshev) == taken
+
+
+if __name__ == "__main__":
+    results = [distance(*case) for case in cases()]
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(results))
