@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from tmu_fem import toolchain
-from tmu_fem.checks import AccuracyWarning
+from tmu_fem.checks import AccuracyWarning, ResolutionWarning
 from tmu_fem.loads import Impulse, Load, Piecewise, Ricker, Samples, WeakDerivative, read_samples
 
 __version__ = "0.1.0"
@@ -22,6 +22,7 @@ __all__ = [
     "PointSource",
     "Propagator",
     "Rayleigh",
+    "ResolutionWarning",
     "Ricker",
     "Samples",
     "Source",

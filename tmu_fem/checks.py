@@ -18,6 +18,10 @@ class AccuracyWarning(RuntimeWarning):
     """A result is less accurate than was asked for. The message says what was reached."""
 
 
+class ResolutionWarning(UserWarning):
+    """The mesh is plainly too coarse for the waves on it. The message says by about how much."""
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
     warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__),))

@@ -6,14 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from tmu_fem import checks, parallel
+from tmu_fem import checks, linear_solver, parallel
 from tmu_fem.checks import Array
 from tmu_fem.evolution.choice import choose_method
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm
 from tmu_fem.evolution.shifted import ShiftedSolver
 from tmu_fem.garbage import collect_if_due
-from tmu_fem.linear_solver import Options
-from tmu_fem.ode.nodes import MAX_DEGREE, time_nodes
+from tmu_fem.ode.nodes import time_nodes
 from tmu_fem.ode.refine import FIRST_CELLS, Refinement
 from tmu_fem.problem.assembly import Assembly
 from tmu_fem.problem.description import WaveProblem, check_problem
@@ -21,10 +20,9 @@ from tmu_fem.progress import Progress
 from tmu_fem.threads import one_blas_thread
 from tmu_fem.wave.amplitudes import Amplitudes
 from tmu_fem.wave.budget import Budget
+from tmu_fem.wave.options import Options
 from tmu_fem.wave.solution import ErrorParts, WaveSolution
 from tmu_fem.wave.windows import Window, Windows
-
-NORMS = {"energy": Norm.ENERGY, "displacement": Norm.DISPLACEMENT}
 
 
 def solve_wave(
@@ -35,7 +33,7 @@ def solve_wave(
     degree: int = 6,
     tol: float | None = None,
     norm: str = "energy",
-    petsc_options: Options | None = None,
+    petsc_options: linear_solver.Options | None = None,
     max_memory: float = 4e9,
     progress: bool | None = None,
 ) -> WaveSolution:
@@ -62,18 +60,26 @@ def solve_wave(
         progress: show a status line. By default, for long solves on a terminal.
     """
     check_problem(problem)
-    collect_if_due(problem.V)
     comm = problem.V.mesh.comm
-    with parallel.together(comm):
-        degree = checks.count("degree", degree, MAX_DEGREE)
-        memory = checks.positive("max_memory", max_memory)
-        tol = None if tol is None else checks.positive("tol", tol)
-        if not isinstance(norm, str) or norm not in NORMS:
-            raise ValueError(f'norm must be "energy" or "displacement", got {norm!r:.60}')
-        fixed = cells is not None or nodes is not None
-        mesh = time_nodes(0.0, problem.T, cells if fixed else FIRST_CELLS, nodes, degree)
-    k = NORMS[norm]
-    parallel.require_same(comm, nodes=mesh, degree=degree, tol=tol or 0, norm=k, max_memory=memory)
+    options = Options.checked(comm, degree, tol, norm, petsc_options, max_memory, progress)
+    mesh = None
+    if cells is not None or nodes is not None:
+        with parallel.together(comm):
+            mesh = time_nodes(0.0, problem.T, cells, nodes, options.degree)
+    parallel.require_same(comm, nodes=np.empty(0) if mesh is None else mesh)
+    solution, complaint = solve(problem, options, mesh)
+    if complaint:
+        checks.warn(complaint)
+    return solution
+
+
+def solve(
+    problem: WaveProblem, options: Options, mesh: Array | None = None
+) -> tuple[WaveSolution, str | None]:
+    """Return the solution on the time `mesh`, if any, and what to tell of a missed tolerance."""
+    collect_if_due(problem.V)
+    comm, fixed = problem.V.mesh.comm, mesh is not None
+    degree, tol, k, petsc_options, memory, progress = options
     PETSc.garbage_cleanup(comm)
 
     with ExitStack() as cleanup, one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
@@ -91,7 +97,7 @@ def solve_wave(
                 break
             del method, evolutions
 
-        if not fixed:
+        if mesh is None:
             windows = _adapt(degree, evolutions, estimate, budget, status)
         else:
             windows = _project(mesh, degree, evolutions, budget, status)
@@ -103,10 +109,8 @@ def solve_wave(
             raise ValueError("the solution overflows double precision; rescale the problem")
         complaint = budget.complaint(estimate, windows, system.noise)
 
-    if complaint:
-        checks.warn(complaint)
     errors = ErrorParts(*budget.parts(estimate, windows)[:, k].tolist())
-    return WaveSolution(problem.V, windows, errors, k, converged=complaint is None)
+    return WaveSolution(problem.V, windows, errors, k, converged=complaint is None), complaint
 
 
 def _project(

@@ -1,0 +1,44 @@
+"""The options of a wave solve, checked."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+from tmu_fem import checks, linear_solver, parallel
+from tmu_fem.evolution.interface import Norm
+from tmu_fem.ode.nodes import MAX_DEGREE
+
+NORMS = {"energy": Norm.ENERGY, "displacement": Norm.DISPLACEMENT}
+
+
+class Options(NamedTuple):
+    """As `solve_wave` describes them."""
+
+    degree: int
+    tol: float | None
+    norm: Norm
+    petsc_options: linear_solver.Options | None
+    max_memory: float
+    progress: bool | None
+
+    @classmethod
+    def checked(
+        cls,
+        comm: MPI.Intracomm,
+        degree: int,
+        tol: float | None,
+        norm: str,
+        petsc_options: linear_solver.Options | None,
+        max_memory: float,
+        progress: bool | None,
+    ) -> "Options":
+        """Refuse bad values, and values that differ between ranks. Collective."""
+        with parallel.together(comm):
+            degree = checks.count("degree", degree, MAX_DEGREE)
+            memory = checks.positive("max_memory", max_memory)
+            tol = None if tol is None else checks.positive("tol", tol)
+            if not isinstance(norm, str) or norm not in NORMS:
+                raise ValueError(f'norm must be "energy" or "displacement", got {norm!r:.60}')
+        k = NORMS[norm]
+        parallel.require_same(comm, degree=degree, tol=tol or 0, norm=k, max_memory=memory)
+        return cls(degree, tol, k, petsc_options, memory, progress)
