@@ -63,6 +63,44 @@ def test_a_point_source_in_3d_meets_free_space():
     assert worst(sol.at(points, t), WAVELET(t - r) / (4 * np.pi * r)) < 1e-2
 
 
+def rounded(V, half, radius):
+    """Keep the cube within ±half, and move what is around it so that the mesh ends on a sphere."""
+    x = V.mesh.geometry.x
+    size, edge = np.abs(x).max(axis=1), V.mesh.comm.allreduce(np.abs(x).max(), MPI.MAX)
+    outer = size > half
+    way = x[outer] / size[outer, None]
+    share, end = (size[outer] - half) / (edge - half), radius / np.linalg.norm(way, axis=1)
+    x[outer] = way * (half + share * (end - half))[:, None]
+    return V
+
+
+@pytest.mark.parametrize(("lower", "mirrors"), [(-1, 1), (0, 2)], ids=["disc", "half disc"])
+def test_a_round_outline_meets_free_space(lower, mirrors):
+    """Beyond the box's corners it is 0.07 deep, a third of what its bounding box suggests."""
+    V = rounded(space([-0.55, 0.55 * lower], [0.55, 0.55], 0.05, 4, "quadrilateral"), 0.3, 0.52)
+    layer, shot = PML([[-0.3, 0.3 * lower], [0.3, 0.3]]), PointSource([0, 0], WAVELET / mirrors)
+    sol = solve_wave(WaveProblem(V, T=1.5, damping=layer, sources=shot), tol=1e-4)
+    points, t = np.array([[0.28, 0], [0.28, 0.28], [-0.12, 0.27]]), np.linspace(0, 1.5, 301)
+    expected = np.array([in_the_plane(r, t) for r in np.hypot(*points.T)])
+    assert worst(sol.at(points, t), expected) < 3e-3
+
+
+def test_a_ball_meets_free_space():
+    """It is 0.06 deep beyond the box's corner, under a third of a wavelength."""
+    V = rounded(space([0, 0, 0], [0.35, 0.35, 0.35], 0.05, 3, "hexahedron"), 0.15, 0.36)
+    layer, shot = PML([[0, 0, 0], [0.15, 0.15, 0.15]]), PointSource([0, 0, 0], WAVELET / 8)
+    sol = solve_wave(WaveProblem(V, T=1, damping=layer, sources=shot), tol=1e-3)
+    points, t = np.array([[0.14, 0.14, 0.14], [0.14, 0.1, 0.03]]), np.linspace(0, 1, 201)
+    r = np.linalg.norm(points, axis=1)[:, None]
+    assert worst(sol.at(points, t), WAVELET(t - r) / (4 * np.pi * r)) < 3e-2
+
+
+def test_a_disc_that_hugs_the_corners_of_the_box_is_named():
+    V = rounded(space([-0.35, -0.35], [0.35, 0.35], 0.05, 4, "quadrilateral"), 0.3, 0.43)
+    with pytest.warns(UserWarning, match=r"only 0.00\d+ deep at \(-?0.30\d?, -?0.30\d?\)"):
+        solve_wave(WaveProblem(V, T=1, damping=PML([[-0.3, -0.3], [0.3, 0.3]])))
+
+
 @pytest.mark.parametrize("outer", ["free", "fixed"])
 def test_a_long_run_on_an_irregular_mesh_stays_stable(outer):
     V = space([-0.3, -0.3], [0.3, 0.3], 0.05, 3, "triangle")
@@ -80,6 +118,7 @@ def string(length=1.0):
 
 
 def test_a_driven_string_in_si_units_has_no_echo():
+    """The box ends in the middle of a cell, and so does the last receiver."""
     V, c = string(), 5000.0
     pulse = Ricker(5 * c)
     driver = DrivenBoundary(wall(V, 1.0, left), pulse)

@@ -10,28 +10,21 @@ Rayleigh damping multiplies the first term by 1 + α/p and the second by 1 + βp
 
 from contextlib import ExitStack
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import meshtags
 
-from tmu_fem import checks, parallel
+from tmu_fem import parallel
 from tmu_fem.checks import Array
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.problem.damping import PML
 from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.layer_profile import Profile
 from tmu_fem.problem.matrices import assemble
 from tmu_fem.space import fields
 from tmu_fem.space.cells import CellPoints
 from tmu_fem.space.quadrature import quadrature_for
-
-# σ = strength × c / depth × (share of the depth)². A wave that meets the layer head-on comes back
-# with exp(−2 strength / 3) of its size, but a steep σ reflects from a coarse mesh by itself.
-STRENGTH_PER_NODE, LEAST_STRENGTH, MOST_STRENGTH = 2.0, 12.0, 24.0
-FLUSH = 1e-3  # of a cell: a side that close to the mesh's boundary lies on it
-FEWEST_NODES = 2.5  # across a layer, below which it absorbs little
 
 
 class MatchedLayer:
@@ -48,13 +41,10 @@ class MatchedLayer:
             raise ValueError(f"a PML needs a Lagrange element, got {V.ufl_element()}")
         self._V, self._cleanup, self._dim = V, cleanup, mesh.topology.dim
         self._quadrature = quadrature = quadrature_for(V)
-        depths, shares = _depths(V, pml.box[:, : self._dim], quadrature)
-        self._cells = np.flatnonzero(shares.any(axis=(0, 1, 3))).astype(np.int32)
-        points = CellPoints(mesh, quadrature.points, self._cells)
+        profile = Profile(V, pml.box[:, : self._dim], quadrature)
+        self._cells, points = profile.cells, profile.points
         c = _speeds(problem, points)
-        sigma = np.zeros((3, *c.shape))
-        peaks = _peaks(V, points, depths, shares[:, :, self._cells], c)
-        sigma[: self._dim] = np.einsum("si,sicq->icq", peaks, shares[:, :, self._cells] ** 2)
+        sigma = profile.sigma(c)
 
         self._dofs = V.dofmap.list[self._cells]
         self._table = V.element.basix_element.tabulate(1, quadrature.points)[..., 0]
@@ -110,28 +100,6 @@ class MatchedLayer:
         self.second = np.concatenate([b, [alpha * S3]]) if dim == 3 else None
 
 
-def _depths(V: fem.FunctionSpace, box: Array, points: CellPoints) -> tuple[Array, Array]:
-    """Return the layers' depths (2 sides, axes), and each point's share of them, or zero."""
-    mesh, dim = V.mesh, V.mesh.topology.dim
-    signs = np.array([-1.0, 1.0])[:, None]
-    excess = signs[..., None] * (mesh.geometry.x.T[:dim] - box[..., None])
-    depths = excess.max(axis=2, initial=0.0)
-    mesh.comm.Allreduce(MPI.IN_PLACE, depths, MPI.MAX)
-    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    smallest = mesh.comm.allreduce(mesh.h(dim, cells).min(initial=np.inf), MPI.MIN)
-    depths[depths < FLUSH * smallest] = 0.0
-    if not depths.any():
-        raise ValueError(
-            f"the box of the PML, {box.tolist()}, has no layer around it: it holds the whole mesh; "
-            "make the mesh larger than the box"
-        )
-    beyond = signs[..., None] * (points.x()[:dim] - box[..., None])
-    shares = np.maximum(beyond, 0.0) / np.where(depths > 0, depths, np.inf)[..., None]
-    if not mesh.comm.allreduce(int((~shares.any(axis=(0, 1))).any())):
-        raise ValueError(f"the box of the PML, {box.tolist()}, holds no part of the mesh")
-    return depths, shares.reshape(2, dim, cells.size, len(points.points))
-
-
 def _speeds(problem: WaveProblem, points: CellPoints) -> Array:
     """Return c with shape (cells, points)."""
     c, V = problem.c, problem.V
@@ -139,26 +107,3 @@ def _speeds(problem: WaveProblem, points: CellPoints) -> Array:
         return np.abs(points.evaluate(c * fem.Constant(V.mesh, 1.0)))
     with parallel.together(V.mesh.comm):
         return np.abs(fields.values_at(c, points.x(), (), "c")).reshape(-1, len(points.points))
-
-
-def _peaks(
-    V: fem.FunctionSpace, points: CellPoints, depths: Array, shares: Array, c: Array
-) -> Array:
-    """Return each layer's largest σ, from its depth, its fastest speed and its nodes across."""
-    comm, peaks = V.mesh.comm, np.zeros(depths.shape)
-    extents = np.abs(points.jacobians()).max(axis=(1, 3), initial=0.0)  # of each cell, by axis
-    for side, axis in np.argwhere(depths).tolist():
-        own = shares[side, axis].any(axis=1)
-        extent, count = parallel.total(comm, [extents[own, axis].sum(), own.sum()])
-        speed = comm.allreduce(c[own].max(initial=0.0), MPI.MAX)
-        nodes = V.ufl_element().embedded_subdegree * depths[side, axis] * count / (extent or 1)
-        if nodes < FEWEST_NODES:
-            checks.warn(
-                f"the PML at the {('lower', 'upper')[side]} end of x[{axis}] is only "
-                f"{depths[side, axis]:.3g} deep, about {nodes:.1f} nodes, and will reflect; move "
-                "that side of the box inwards, or onto the boundary for no layer",
-                UserWarning,
-            )
-        strength = np.clip(STRENGTH_PER_NODE * nodes, LEAST_STRENGTH, MOST_STRENGTH)
-        peaks[side, axis] = strength * speed / depths[side, axis]
-    return peaks
