@@ -30,6 +30,7 @@ __all__ = [
     "WaveProblem",
     "WaveSolution",
     "WeakDerivative",
+    "adapt_wave",
     "bilinear_form",
     "linear_form",
     "read_samples",
@@ -43,6 +44,7 @@ __all__ = [
 _complaint = toolchain.complaint()
 
 if TYPE_CHECKING or _complaint is None:
+    from tmu_fem.adapt.solve import adapt_wave
     from tmu_fem.ode.forms import bilinear_form, linear_form, transform
     from tmu_fem.ode.solution import OdeSolution
     from tmu_fem.ode.solve import solve_ode

@@ -21,11 +21,12 @@ class Progress:
         self._start = time.monotonic()
         self._due = self._start + (0.0 if wanted else _QUIET)
         self._width = 0
+        self.heading = ""  # stands before each message
 
     def __call__(self, message: str) -> None:
         if self._active and (now := time.monotonic()) >= self._due:
             self._due = now + 0.2
-            self._show(f"tmu_fem [{now - self._start:.0f} s] {message}")
+            self._show(f"tmu_fem [{now - self._start:.0f} s] {self.heading}{message}")
 
     def __enter__(self) -> "Progress":
         return self

@@ -8,7 +8,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 # From the top down. The modules beside these folders are below them all.
-FOLDERS = ["cli", "spacetime", "wave", "problem", "evolution", "ode", "space", "volterra", "loads"]
+FOLDERS = ["cli", "spacetime", "adapt", "wave", "problem", "evolution", "ode", "space"]
+FOLDERS += ["volterra", "loads"]
 ENTRIES = {"tmu_fem", "tmu_fem.__main__"}
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

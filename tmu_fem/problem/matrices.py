@@ -30,7 +30,7 @@ def assemble_matrices(problem: WaveProblem, free: Array, cleanup: ExitStack) -> 
     V, comm = problem.V, problem.V.mesh.comm
     if not comm.allreduce(int(free.sum())):
         raise ValueError("the Dirichlet conditions leave no degree of freedom")
-    stiffness, mass = _forms(problem)
+    stiffness, mass = forms(problem)
     K, M = assemble(stiffness, cleanup), assemble(mass, cleanup)
     elastic = FormProduct(V, stiffness)
     matrices = Matrices(comm, K, M, free, elastic, V.mesh.topology.dim, _section(V))
@@ -70,7 +70,8 @@ class FormProduct:
         self._u.x.scatter_forward()
 
 
-def _forms(problem: WaveProblem) -> tuple[ufl.Form, ufl.Form]:
+def forms(problem: WaveProblem) -> tuple[ufl.Form, ufl.Form]:
+    """Return the stiffness and the mass form."""
     V, c, dx = problem.V, problem.c, ufl.dx
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     if any(isinstance(term, PML) for term in problem.damping):

@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 from tmu_fem import parallel
 from tmu_fem.checks import Array
 from tmu_fem.ode.mesh import Layout
+from tmu_fem.space.splitting import longest_edges
 from tmu_fem.spacetime.domain import Cylinder
 
 _COARSE = 8  # cells across Ω to start refining from
@@ -101,19 +102,8 @@ def refined(errors: fem.Function, share: float, speed: float) -> Mesh:
     scale = 2.0 ** round(math.log2(speed))
     mesh.geometry.x[:, tdim - 1] *= scale
     try:
-        finer = meshes.refine(mesh, _longest_edges(mesh, marked), **options)[0]
+        finer = meshes.refine(mesh, longest_edges(mesh, marked), **options)[0]
     finally:
         mesh.geometry.x[:, tdim - 1] /= scale
     finer.geometry.x[:, tdim - 1] /= scale
     return finer
-
-
-def _longest_edges(mesh: Mesh, cells: Array) -> Array:
-    """Return each cell's longest edges. Splitting the others too would waste unknowns."""
-    topology, pairs = mesh.topology, basix.topology(mesh.basix_cell())[1]
-    topology.create_entities(1)
-    topology.create_connectivity(topology.dim, 1)
-    ends = mesh.geometry.x[mesh.geometry.dofmaps[0][cells][:, pairs]]
-    squares = (np.diff(ends, axis=2) ** 2).sum(axis=(2, 3))
-    edges = topology.connectivity(topology.dim, 1).array.reshape(-1, len(pairs))[cells]
-    return np.unique(edges[squares >= (1 - 1e-9) * squares.max(axis=1, keepdims=True)])

@@ -1,4 +1,4 @@
-"""The result of `solve_wave`."""
+"""The result of `solve_wave` and of `adapt_wave`."""
 
 import math
 import os
@@ -29,21 +29,40 @@ class ErrorParts(NamedTuple):
     sources: float
 
 
+class MeshStep(NamedTuple):
+    """The solution on one of the meshes of `adapt_wave`."""
+
+    unknowns: int
+    error: float
+    norm: float
+    spatial_error: float
+
+
 class WaveSolution:
     """The discrete solution, kept as spatial modes times functions of time.
 
     All methods are collective, and want the same arguments on every rank.
 
     Attributes:
-        error: the estimated distance from the exact-in-time solution in V, in the norm that
-            was asked for. The error of V itself is not in it.
-        error_parts: its three parts; their squares add up to error².
+        error: the estimated error, in the norm that was asked for. From `solve_wave` it is the
+            distance from the exact-in-time solution in V, so the error of V is not in it. From
+            `adapt_wave` it is the whole error.
+        error_parts: of the time mesh, the basis and the sources. With that of `spatial_error`,
+            if there is one, their squares add up to error².
         norm: the solution's own norm: (∫ 2 × energy dt)^(1/2), or (∫ m(u, u) dt)^(1/2).
         converged: False if the tolerance was missed.
         nodes: the nodes of the time mesh.
         degree: the polynomial degree in time.
         modes: the number of spatial modes.
+        spatial_error: the estimated error of V. This and the next two are None from `solve_wave`.
+        cell_errors: where that error is made, as a piecewise constant function on the solution's
+            mesh. The squares of its values add up to spatial_error².
+        history: `unknowns`, `error`, `norm` and `spatial_error` on each mesh.
     """
+
+    spatial_error: float | None = None
+    cell_errors: fem.Function | None = None
+    history: list[MeshStep] | None = None
 
     def __init__(
         self,

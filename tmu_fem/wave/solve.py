@@ -74,16 +74,22 @@ def solve_wave(
 
 
 def solve(
-    problem: WaveProblem, options: Options, mesh: Array | None = None
+    problem: WaveProblem,
+    options: Options,
+    mesh: Array | None = None,
+    status: Progress | None = None,
 ) -> tuple[WaveSolution, str | None]:
-    """Return the solution on the time `mesh`, if any, and what to tell of a missed tolerance."""
+    """Return the solution on the time `mesh`, if any, and what to tell of a missed tolerance.
+
+    `status` is the line of a longer run that this solve is a part of.
+    """
     collect_if_due(problem.V)
     comm, fixed = problem.V.mesh.comm, mesh is not None
     degree, tol, k, petsc_options, memory, progress = options
     PETSc.garbage_cleanup(comm)
 
     with ExitStack() as cleanup, one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
-        status = cleanup.enter_context(Progress(comm, progress))
+        status = status or cleanup.enter_context(Progress(comm, progress))
         assembly = Assembly(problem, cleanup)
         solver = ShiftedSolver(assembly.matrices, petsc_options)
         budget = Budget(k, tol, memory, problem.T, assembly.matrices.size, degree, fixed)

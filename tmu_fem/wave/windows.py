@@ -61,6 +61,18 @@ class Windows:
             vectors[index] = window.evolution.vectors(*window.factors(times[index], order))
         return vectors
 
+    def sums(self, weights: Array, times: Array, order: int) -> Array:
+        """Return `weights` (sums, times) × the `vectors`."""
+        sums = np.zeros((len(weights), self.all[0].evolution.free.size))
+        for window, index in self.split(times):
+            modes = window.evolution.omega.size
+            factors = sum(
+                weights[:, part] @ np.hstack(window.factors(times[part], order))
+                for part in _in_parts(index)
+            )
+            sums += window.evolution.vectors(*np.hsplit(np.asarray(factors), [modes]))
+        return sums
+
     def traces(self, matrix: sparse.csr_array, times: Array, order: int) -> Array:
         """Return a matrix × the `vectors`, with the times along the columns."""
         traces = np.empty((matrix.shape[0], times.size))

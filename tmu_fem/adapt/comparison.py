@@ -1,0 +1,98 @@
+"""The distance between the solutions in two nested spaces, from a few vectors.
+
+Their difference D(t) is needed at all Gauss points of both time meshes. A few sums over those times
+stand for them: its leading directions in time exactly, and the rest through random signs (the
+Hutch++ estimate of a trace). Each sum is subtracted before it is squared, so no digits cancel.
+"""
+
+from contextlib import ExitStack
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from tmu_fem import parallel
+from tmu_fem.checks import EPS, Array
+from tmu_fem.evolution.interface import NORM_TERMS, Norm
+from tmu_fem.evolution.lifts import MASS, STIFFNESS
+from tmu_fem.evolution.operator import Operator
+from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.matrices import assemble, forms
+from tmu_fem.space.embedding import embedding
+from tmu_fem.space.tagged_mesh import Descendant
+from tmu_fem.volterra.panels import merge
+from tmu_fem.wave.windows import Windows
+
+# Sums of each kind. With these the distance is good to about 1 / (2 √(LEADING × RANDOM)) at worst.
+LEADING, RANDOM = 12, 12
+
+
+class Comparison:
+    """Compares solutions in V with those of the `richer` problem, in its norms. Collective.
+
+    Attributes:
+        diagonals: of its matrices, by STIFFNESS and MASS.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, richer: WaveProblem, finer: Descendant, cleanup: ExitStack
+    ) -> None:
+        self._comm = V.mesh.comm
+        self._matrices = [assemble(form, cleanup) for form in forms(richer)]
+        self.diagonals = [np.abs(matrix.diagonal()) for matrix in self._matrices]
+        self._embedding = Operator(embedding(V, richer.V, finer), cleanup)
+        self._coarse, self._rich = self._embedding.matrix.createVecs()
+        cleanup.callback(self._coarse.destroy)
+        cleanup.callback(self._rich.destroy)
+
+    def __call__(self, coarse: Windows, rich: Windows, norm: Norm) -> tuple[float, Array]:
+        """Return the distance, and sums of the richer displacement u.
+
+        For any quadratic form q, their values add up to about ∫ q(u) dt.
+        """
+        times, roots = _time_rule(coarse, rich)
+        square, samples = 0.0, {}
+        for matrix, order in (term[1:] for term in NORM_TERMS if term[0] == norm):
+            probed = self._probed(coarse, rich, times, order, self.diagonals[matrix])
+            weights = _few_sums(probed * roots) * roots
+            samples[order] = rich.sums(weights, times, order)
+            for x, y in zip(coarse.sums(weights, times, order), samples[order], strict=True):
+                difference = y - self._embedding @ x
+                square += difference @ (self._matrices[matrix] @ difference)
+        return float(np.sqrt(max(self._comm.allreduce(square), 0.0))), samples[0]
+
+    def rounding(self, samples: Array, norm: Norm) -> float:
+        """Return the norm of what rounding each entry of u leaves, from its sums."""
+        diagonal = self.diagonals[STIFFNESS if norm == Norm.ENERGY else MASS]
+        return EPS * float(np.sqrt(self._comm.allreduce((samples**2 @ diagonal).sum())))
+
+    def _probed(
+        self, coarse: Windows, rich: Windows, times: Array, order: int, diagonal: Array
+    ) -> Array:
+        """Return random mixtures of the difference's entries, with shape (LEADING, times)."""
+        generator = np.random.default_rng(self._comm.rank)
+        probes = generator.choice([-1.0, 1.0], (LEADING, diagonal.size)) * np.sqrt(diagonal)
+        pulled_back = np.array([self._transposed(probe) for probe in probes])
+        traces = rich.traces(sparse.csr_array(probes), times, order)
+        traces -= coarse.traces(sparse.csr_array(pulled_back), times, order)
+        return parallel.total(self._comm, traces)
+
+    def _transposed(self, y: Array) -> Array:
+        self._rich.array_w[:] = y
+        self._embedding.matrix.multTranspose(self._rich, self._coarse)
+        return self._coarse.array_r.copy()
+
+
+def _time_rule(coarse: Windows, rich: Windows) -> tuple[Array, Array]:
+    """Return Gauss points for both time meshes, and the roots of their weights."""
+    nodes = merge([coarse.nodes, rich.nodes])
+    points, weights = np.polynomial.legendre.leggauss(rich.degree + 1)
+    half = np.diff(nodes)[:, None] / 2
+    return (nodes[:-1, None] + half * (1 + points)).ravel(), np.sqrt(half * weights).ravel()
+
+
+def _few_sums(probed: Array) -> Array:
+    """Return W (sums, times) with WᵀW = I on the rows of `probed`, and on average on the rest."""
+    leading = np.linalg.qr(probed.T)[0].T
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (RANDOM, probed.shape[1]))
+    return np.vstack([leading, (signs - signs @ leading.T @ leading) / np.sqrt(RANDOM)])

@@ -1,0 +1,141 @@
+"""The entry point for waves whose whole error is wanted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from tmu_fem import checks, linear_solver, parallel
+from tmu_fem.adapt import spaces
+from tmu_fem.adapt.course import BLIND, TRUSTED, Course, relative
+from tmu_fem.adapt.estimate import point_sources
+from tmu_fem.adapt.trial import Trial
+from tmu_fem.evolution.interface import Norm
+from tmu_fem.progress import Progress
+from tmu_fem.space import fields
+from tmu_fem.threads import one_blas_thread
+from tmu_fem.wave.options import Options
+from tmu_fem.wave.solution import MeshStep, WaveSolution
+
+FINEST = 1e-7  # the tolerance down to which solves are repeated for the estimate's sake alone
+
+POINT_SOURCE = (
+    "a point source has infinite energy in 2D and 3D, so tol, sol.error and sol.norm are of the "
+    'displacement; give norm="displacement" to accept that, or use a Source of some width'
+)
+
+
+def adapt_wave(
+    build: spaces.Build,
+    V: fem.FunctionSpace,
+    *,
+    tol: float | None = None,
+    tags: MeshTags | Sequence[MeshTags] = (),
+    max_unknowns: int = 200_000,
+    norm: str = "energy",
+    degree: int = 6,
+    petsc_options: linear_solver.Options | None = None,
+    max_memory: float = 4e9,
+    progress: bool | None = None,
+) -> WaveSolution:
+    """Solve a wave problem, estimate its whole error, and refine the mesh until `tol` holds.
+
+    The error of V comes from a second solve with one degree more. The solution has the element of
+    V, on the last mesh; `sol(t).function_space` is its space. Collective.
+
+    Args:
+        build: `build(V, *tags)` returns the `WaveProblem` on a space. It is called with richer
+            spaces and finer meshes, so it must make all that it needs from its arguments.
+        V: a scalar or vector Lagrange space on the first mesh.
+        tol: the whole relative error. Simplices are refined locally, and quadrilaterals and
+            hexahedra uniformly. A miss gives an `AccuracyWarning`, and a solution whose
+            `converged` is False. By default the mesh is kept, and the error only estimated.
+        tags: mesh tags of any dimension, which are carried over to each mesh.
+        max_unknowns: where refinement stops. The second solve has 1.3 to 8 times as many.
+        norm: "energy" or "displacement". A point source in 2D or 3D needs the second.
+        degree: the polynomial degree in time. This and the rest are as for `solve_wave`.
+        petsc_options: for the solves with K + σM.
+        max_memory: bytes for each of the two solutions on a mesh.
+        progress: show a status line. By default, for long runs on a terminal.
+    """
+    spaces.check_space(V)
+    comm = V.mesh.comm
+    options = Options.checked(comm, degree, tol, norm, petsc_options, max_memory, progress)
+    with parallel.together(comm):
+        if not callable(build):
+            raise ValueError(f"build must be a function of V, got {type(build).__name__}")
+        tags = spaces.checked_tags(V, tags)
+        max_unknowns = checks.count("max_unknowns", max_unknowns, 2**31 - 1)
+    parallel.require_same(comm, max_unknowns=max_unknowns, tags=[each.dim for each in tags])
+
+    with one_blas_thread(), Progress(comm, progress) as status:
+        trial, complaints = Trial(build, V, tags), []
+        if options.norm == Norm.ENERGY and point_sources(trial.problem):
+            options, complaints = options._replace(norm=Norm.DISPLACEMENT), [POINT_SOURCE]
+        if options.tol is None:
+            trial.run(options, FINEST, status)
+            trial.confirm()
+            history, complaint = [trial.step], trial.first_complaint or _doubt(trial)
+        else:
+            trial, history, complaint = _refine(build, trial, options, max_unknowns, status)
+
+    complaints += [complaint] if complaint else []
+    solution = _completed(trial, history, converged=not complaints)
+    for caught in trial.warnings:
+        checks.warn(str(caught.message), caught.category)
+    if complaints:
+        checks.warn(". Also, ".join(complaints))
+    elif options.tol is None and relative(history[-1]) > TRUSTED and not trial.is_at_rest:
+        checks.warn(
+            f"the mesh is too coarse: the error is about {min(relative(history[-1]), 9.99):.0%}, "
+            f"and past {TRUSTED:.0%} it may be larger than estimated; give a tol to refine it",
+            checks.ResolutionWarning,
+        )
+    return solution
+
+
+def _refine(
+    build: spaces.Build, trial: Trial, options: Options, max_unknowns: int, status: Progress
+) -> tuple[Trial, list[MeshStep], str | None]:
+    """Return the last trial, the history, and what to tell of a missed tolerance."""
+    course, history = Course(options.tol or 0.0, max_unknowns), list[MeshStep]()
+    accuracy = course.first_accuracy
+    while True:
+        reached = f" (from {relative(history[-1]):.1e})" if history else ""
+        status.heading = f"mesh {len(history) + 1}{reached}, "
+        trial.run(options._replace(tol=accuracy), course.finest, status)
+        if course.may_be_met(trial):
+            trial.confirm()
+        history.append(trial.step)
+        if (following := course.after(trial, history)) is None:
+            break
+        del trial.solution  # which may be as large as max_memory
+        trial, accuracy = Trial(build, following.V, following.tags), following.accuracy
+    if course.obstacle is None:
+        return trial, history, None
+    trial.confirm()
+    history[-1] = trial.step
+    cause, remedy = course.obstacle
+    complaint = (
+        f"the tolerance {options.tol:.1e} was not met, because of {cause}: reached a relative "
+        f"error of about {relative(history[-1]):.1e} with {history[-1].unknowns:,} unknowns; "
+        f"{remedy}"
+    )
+    return trial, history, complaint
+
+
+def _doubt(trial: Trial) -> str | None:
+    return "sol.error leaves out {}; {}".format(*BLIND) if trial.is_blind else None
+
+
+def _completed(trial: Trial, history: list[MeshStep], converged: bool) -> WaveSolution:
+    """Return the trial's solution, with the spatial error added."""
+    solution, squares = trial.solution, trial.spatial.squares
+    constants = fem.functionspace(trial.V.mesh, ("DG", 0))
+    entries = np.empty(squares.size)
+    entries[constants.dofmap.list[: squares.size, 0]] = np.sqrt(squares)
+    solution.cell_errors = fields.function(constants, entries, "error")
+    solution.error, solution.spatial_error = history[-1].error, history[-1].spatial_error
+    solution.history, solution.converged = history, converged
+    return solution
