@@ -54,7 +54,8 @@ class QuadratureCheck:
             # The rule is the user's own, or suits functions on the mesh.
             _warn(number, None if is_zero and (functions or formula) else 0.0)
             return
-        degree = int(np.max(estimate_total_polynomial_degree(expand_derivatives(shape))))
+        shape = expand_derivatives(shape)
+        degree = int(np.max(estimate_total_polynomial_degree(shape)))
         rule = Quadrature(self._V.mesh, degree + element.embedded_superdegree, element)
         _warn(number, self._miss(rule, [shape], load))
 
