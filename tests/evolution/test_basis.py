@@ -34,4 +34,4 @@ def test_a_head_keeps_its_vectors_while_the_basis_grows(count):
     basis.append(np.ones(5))
     assert head.size == count and np.array_equal(head.products(np.eye(5)), rows[:count])
     for (_, own), (_, whole) in zip(head.rows(count), basis.rows(count), strict=True):
-        assert np.shares_memory(own, whole) == (len(own) == BLOCK)
+        assert np.shares_memory(own, whole) == (len(own) > BLOCK / 2)

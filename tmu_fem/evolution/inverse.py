@@ -5,10 +5,13 @@ iterations then beat a factor in time and memory. A stiff structure needs thousa
 and factorise as soon as one solve passes the number of iterations at which the two break even.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from contextlib import ExitStack
 
 import numpy as np
+from petsc4py import PETSc
 
+from tmu_fem.checks import Array
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.system import Matrices
 from tmu_fem.linear_solver import LinearSolver, Options, SolverError, cholesky
@@ -25,39 +28,42 @@ FEWEST_ITERATIONS = 30  # that a solve needs: with fewer allowed it is not worth
 
 
 class Inverse:
-    """Solves with A, whose entries may change. The user's `options` decide, if there are any."""
+    """Products and solves with a sum A of matrices. The user's `options` decide, if any."""
 
-    def __init__(self, A: Operator, matrices: Matrices, options: Options | None) -> None:
-        self._A, self._matrices, self._options = A, matrices, options
+    def __init__(self, matrices: Matrices, options: Options | None) -> None:
+        self._matrices, self._options = matrices, options
+        self._A: Operator | None = None
         self._solver: LinearSolver | None = None
         self._iterating, self._rtol = False, 1.0
+        self._cleanup = matrices.K.cleanup.enter_context(ExitStack())
 
-    def renew(self) -> None:
-        """Take note that A has changed."""
-        b = self._matrices.section
+    def renew(self, terms: Sequence[tuple[float, Operator]]) -> None:
+        """Make A = Σ factor × operator."""
+        self._terms, b = terms, self._matrices.section
         most = int(FAVOUR * (SOLVE_WORK * np.sqrt(b) + FACTOR_WORK * b**1.5))
         worth_a_try = self._matrices.dimension == 3 and most >= FEWEST_ITERATIONS
-        if worth_a_try and not self._options and not self._iterating:
-            self._use(ITERATIVE | {"ksp_max_it": most})
-            self._iterating = True
-        elif self._solver is None:
-            self._use(self._factor())
+        self._iterating = worth_a_try and not self._options
+        self._use(ITERATIVE | {"ksp_max_it": most} if self._iterating else self._factor())
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._present()[0] @ x
 
     def require(self, rtol: float) -> None:
         """Solve to `rtol` or better from now on."""
         self._rtol = min(self._rtol, rtol)
-        self._present().require(self._rtol)
+        self._present()[1].require(self._rtol)
 
-    def solve(self, b: Any, x: Any) -> None:
-        """Solve A x = b, for PETSc vectors."""
+    def solve(self, b: Array) -> Array:
+        """Return A⁻¹ b."""
+        A, solver = self._present()
         try:
-            self._present().solve(b, x)
+            return A.apply(solver.solve, b)
         except SolverError:
             if not self._iterating:
                 raise
-            self._use(self._factor())
-            self._iterating = False
-            self._present().solve(b, x)
+        self._iterating = False
+        self._use(self._factor())
+        return self.solve(b)
 
     def _factor(self) -> Options:
         matrices, ranks = self._matrices, self._matrices.comm.size
@@ -69,16 +75,16 @@ class Inverse:
         return cholesky(ranks, "nd" if small else None)
 
     def _use(self, defaults: Options) -> None:
-        if self._solver is not None:
-            self._solver.close()
-        solver = LinearSolver(self._A.matrix, defaults, self._options)
-        if self._options:  # only then may it have options to complain of, and it is the only one
-            self._A.cleanup.enter_context(solver)
-        else:
-            self._A.cleanup.callback(solver.close)
-        self._solver = solver
+        """Make A and its solver, after freeing those before them."""
+        self._cleanup.close()
+        self._A = Operator.sum(self._terms, self._cleanup)
+        matrix = self._A.matrix
+        if self._iterating:  # half the entries: products are bound by the memory's speed
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            matrix.convert(PETSc.Mat.Type.SBAIJ)
+        self._solver = self._cleanup.enter_context(LinearSolver(matrix, defaults, self._options))
 
-    def _present(self) -> LinearSolver:
-        if self._solver is None:
+    def _present(self) -> tuple[Operator, LinearSolver]:
+        if self._A is None or self._solver is None:
             raise RuntimeError("no shift has been set")
-        return self._solver
+        return self._A, self._solver

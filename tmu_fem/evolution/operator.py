@@ -42,10 +42,12 @@ class Operator:
         return part
 
     @staticmethod
-    def sum(terms: Sequence[tuple[float, "Operator"]]) -> "Operator":
-        """Return Σ factor × operator, as a new matrix."""
+    def sum(
+        terms: Sequence[tuple[float, "Operator"]], cleanup: ExitStack | None = None
+    ) -> "Operator":
+        """Return Σ factor × operator, as a new matrix. By default it lives as long as the first."""
         (factor, first), *others = terms
-        total = Operator(first.matrix.copy(), first.cleanup)
+        total = Operator(first.matrix.copy(), cleanup or first.cleanup)
         total.matrix.scale(factor)
         for factor, term in others:
             total.matrix.axpy(factor, term.matrix, PETSc.Mat.Structure.UNKNOWN)

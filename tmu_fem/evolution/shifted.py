@@ -6,10 +6,8 @@ error. So where it matters, each solve is corrected by its residual in that prod
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
-from petsc4py import PETSc
 
 from tmu_fem.checks import EPS, Array
 from tmu_fem.evolution.inverse import Inverse
@@ -35,20 +33,12 @@ class ShiftedSolver:
     """
 
     def __init__(self, matrices: Matrices, options: Options | None) -> None:
-        self._matrices, self._options = matrices, options
+        self._matrices, self._inverse = matrices, Inverse(matrices, options)
         self.shift, self.wanted, self.corrected = 0.0, 0.0, False
         self.rounding = 2 * EPS * matrices.top
         self._measured = False
         self._losses: Losses | None = None
         self._loss: Operator | None = None
-
-    @cached_property
-    def A(self) -> Operator:
-        return Operator(self._matrices.K.matrix.copy(), self._matrices.K.cleanup)
-
-    @cached_property
-    def _inverse(self) -> Inverse:
-        return Inverse(self.A, self._matrices, self._options)
 
     def set_shift(self, wanted: float, rtol: float, losses: Losses | None = None) -> None:
         """Prepare to solve to `rtol`, with the `wanted` shift or the least that is safe.
@@ -72,7 +62,7 @@ class ShiftedSolver:
 
     def __matmul__(self, x: Array) -> Array:
         if not self.corrected:
-            return self.A @ x
+            return self._inverse @ x
         return self.lossless(x) if self._loss is None else self.lossless(x) + self._loss @ x
 
     def lossless(self, x: Array) -> Array:
@@ -83,14 +73,14 @@ class ShiftedSolver:
 
     def solve(self, b: Array) -> Array:
         """Return A⁻¹ b."""
-        x = self._plain_solve(b)
+        x = self._inverse.solve(b)
         if not self.corrected:
             return x
         dot = self._matrices.dot
         square = dot(x, b)
         for _ in range(MOST_CORRECTIONS):
             residual = b - self @ x
-            correction = self._plain_solve(residual)
+            correction = self._inverse.solve(residual)
             x += correction
             left = dot(correction, residual) * (self.rounding / self.shift) ** 2
             if left <= EPS**2 * square:
@@ -103,24 +93,16 @@ class ShiftedSolver:
             return np.full(mu.shape, self.rounding)
         return np.sqrt(EPS * self.rounding * np.abs(mu))  # strains are rounded, not their squares
 
-    def _plain_solve(self, b: Array) -> Array:
-        return self.A.apply(self._inverse.solve, b)
-
     def _prepare(self, shift: float, rtol: float) -> None:
-        matrices, A = self._matrices, self.A.matrix
         self.shift = shift
-        A.zeroEntries()
-        for factor, term in ((1.0, matrices.K), (shift, matrices.M)):
-            A.axpy(factor, term.matrix, PETSc.Mat.Structure.UNKNOWN)
+        terms = [(1.0, self._matrices.K), (shift, self._matrices.M)]
         self._loss = self._losses(np.sqrt(shift)) if self._losses else None
-        if self._loss is not None:
-            A.axpy(1.0, self._loss.matrix, PETSc.Mat.Structure.UNKNOWN)
-        self._inverse.renew()
+        self._inverse.renew(terms if self._loss is None else [*terms, (1.0, self._loss)])
         self._inverse.require(rtol)
 
     def _rounding_of_moving_parts(self) -> float:
         """Leave out the entries that a penalty holds: they are huge, but no slow mode has them."""
         K, M = self._matrices.K, self._matrices.M
-        follows = self.shift * self._plain_solve(M @ (1 + M.random()))  # about 1 where not held
+        follows = self.shift * self._inverse.solve(M @ (1 + M.random()))  # about 1 where not held
         ratios = np.abs(K.diagonal()) / M.diagonal()
         return 2 * EPS * self._matrices.largest(ratios * np.minimum(follows**2, 1.0))
