@@ -13,12 +13,10 @@ import pytest
 import ufl
 from dolfinx import fem
 
+from tests.support.methods import by_chebyshev, by_krylov, chosen, distance, solved
 from tests.support.waves import box, dense, elasticity, left, wall
-from tmu_fem import Rayleigh, Ricker, Source, WaveProblem, solve_wave
+from tmu_fem import Rayleigh, Ricker, Source, WaveProblem
 from tmu_fem.evolution.chebyshev import Chebyshev
-from tmu_fem.evolution.choice import choose_method
-from tmu_fem.evolution.krylov import Krylov
-from tmu_fem.wave import solve
 
 TOL = 1e-7
 
@@ -38,20 +36,6 @@ def lumped_problem(square, signal, T, shape=(), density=1.0, modulus=1.0, **more
     return WaveProblem(V, T=T, bcs=[wall(V, where=left)], sources=sources, **forms, **more)
 
 
-def solved(problem, choose, **options):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(solve, "choose_method", choose)
-        return solve_wave(problem, **options)
-
-
-def by_chebyshev(system, solver, goal, progress):
-    return Chebyshev(system, progress, lambda: pytest.fail("it gave way"))
-
-
-def by_krylov(system, solver, goal, progress):
-    return Krylov(system, solver, progress)
-
-
 def cases():
     pulse, square = Ricker(3, 0.55), box(2, 12, "quadrilateral")
     yield lumped_problem(square, pulse, 1.5), {}
@@ -61,14 +45,10 @@ def cases():
     yield lumped_problem(square, Ricker(1e4, 1.6e-4), 5e-4, **steel), {"norm": "displacement"}
 
 
-def distance(problem, options):
+def compared(problem, options):
     ours = solved(problem, by_chebyshev, tol=TOL, **options)
     theirs = solved(problem, by_krylov, tol=TOL / 100, **options)
-    owned = problem.V.dofmap.index_map.size_local * problem.V.dofmap.bs
-    times = problem.T * (np.arange(23) + 0.4) / 23
-    found, expected = (np.array([sol(t).x.array[:owned] for t in times]) for sol in (ours, theirs))
-    squares = MPI.COMM_WORLD.allreduce(np.sum(np.square([found - expected, expected]), axis=(1, 2)))
-    return [float(np.sqrt(squares[0] / squares[1])), ours.norm / theirs.norm, ours.converged]
+    return [distance(problem, ours, theirs), ours.norm / theirs.norm, ours.converged]
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
@@ -96,21 +76,15 @@ def test_it_agrees_with_the_modes_in_closed_form():
 
 @pytest.mark.parametrize(("shrink", "taken"), [(1, True), (100, False)])
 def test_it_is_chosen_for_even_cells_and_not_if_one_is_tiny(shrink, taken):
-    square, methods = box(2, 96, "quadrilateral"), []
+    square = box(2, 96, "quadrilateral")
     points, centre = square.geometry.x[:, :2], 40.5 / 96
     corners = abs(points - centre).max(axis=1) < 0.6 / 96
     points[corners] = centre + (points[corners] - centre) / shrink
-
-    def only_choose(*arguments):
-        methods.append(choose_method(*arguments))
-        raise InterruptedError
-
-    with pytest.raises(InterruptedError):
-        solved(lumped_problem(square, Ricker(5, 0.3), 2.0), only_choose, tol=1e-4)
-    assert isinstance(methods[0], Chebyshev) == taken
+    method = chosen(lumped_problem(square, Ricker(5, 0.3), 2.0), tol=1e-4)
+    assert (method is Chebyshev) == taken
 
 
 if __name__ == "__main__":
-    results = [distance(*case) for case in cases()]
+    results = [compared(*case) for case in cases()]
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(results))

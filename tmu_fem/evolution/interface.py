@@ -131,6 +131,8 @@ class Scope:
     unknowns: int  # with so many it is exact
     capacity: int  # so many fit the memory
     width: int  # so many are one step for each load
+    is_saturated: bool = False  # the capacity ends where a band holds every mode, not the memory
+    has_kinks: bool = False  # those of a record hold it back, whatever its rate has been so far
 
 
 class Goal(Protocol):

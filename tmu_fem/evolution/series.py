@@ -5,6 +5,7 @@ memory grow like T. If the data hold higher frequencies than the series, it runs
 """
 
 import itertools
+import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ from tmu_fem.volterra.panels import Panels
 WINDOW_RADIANS = 320  # s × its length: the taper costs a quarter more, and the SVD is still cheap
 LEAST_RADIANS = 20  # to which little memory may shorten it
 TERMS_PER_RADIAN = 3  # that a window may have to hold
+TABLES = 120  # floats for each radian² of a window: the φₖ at its points, and their sums
+STEPS_IN_A_RUN = 2  # the first counts as so many, so that patience with rough data grows like T
 MARCH_SHARE, COMPRESSION_SHARE = 0.8, 0.2  # of the tolerance
 TAPER_SHARE, SOLVER_SHARE, SIGNAL_SHARE = 0.1, 1e-3, 1e-3  # and what must not show in it
 WIDER, TIGHTER = 2.5, 0.1  # a new run's s, if the band was too narrow; else its tolerance
@@ -75,17 +78,28 @@ class Laguerre:
         if not equation.accurate and estimate.round_off[k] > LIMITING * goal.tol * estimate.norm[k]:
             equation.accurate, self._estimates = True, []
             return True
-        modes = sum(evolution.omega.size for evolution in run.evolutions)
-        room = goal.memory / (8 * self._system.matrices.size * max(modes, 1))
-        everything = int(estimate.size * max(self._highest / equation.s, 1))
-        scope = Scope(everything, int(room * estimate.size), 1)
-        if goal.may_stop(run.evolutions, self._estimates, scope) or room < WIDER:
+        scope = self._scope(run, goal)
+        if goal.may_stop(run.evolutions, self._estimates, scope) or scope.capacity <= estimate.size:
             return False
-        if run.too_narrow and equation.s < self._highest:
+        if run.too_narrow:
             self._s = WIDER * equation.s
             return True
         self._strictness *= TIGHTER if self._tol == self._strictness * goal.tol else 1
-        return not run.too_narrow and self._strictness * goal.tol >= FINEST
+        return self._strictness * goal.tol >= FINEST
+
+    def _scope(self, run: _Run, goal: Goal) -> Scope:
+        """The terms grow like s. No number of them is exact, since a signal may be rough."""
+        s, system, size = self._equation.s, self._system, run.estimate.size
+        modes = sum(evolution.omega.size for evolution in run.evolutions)
+        room = goal.memory / (8 * system.matrices.size * max(modes, 1))
+        if goal.one_window:
+            room = min(room, longest_window(system, goal) / (s * system.T))
+        reach = WIDER * self._highest / s if run.too_narrow else np.inf
+        growth = min(room, reach)
+        capacity = int(growth * size) if growth >= WIDER else size
+        width = self._estimates[0].size // STEPS_IN_A_RUN
+        has_kinks = run.too_narrow and any(term.forcing.samples.size for term in system.loads)
+        return Scope(sys.maxsize, capacity, width, reach < room, has_kinks)
 
     def _run(self, goal: Goal) -> _Run:
         system, equation, matrices = self._system, self._equation, self._system.matrices
@@ -104,7 +118,7 @@ class Laguerre:
         tally, evolutions, kernel = _Tally(system, len(spans), tol, goal.norm), [], None
         room = int(goal.memory / (8 * matrices.size))
         for number, (start, end, smooth_until) in enumerate(spans):
-            if kernel is None or not np.isclose(kernel.length, end - start, rtol=1e-12, atol=0):
+            if kernel is None or not np.isclose(kernel.length, end - start, rtol=1e-11, atol=0):
                 kernel = Kernel(equation.s, end - start, TAPER_SHARE * tol / len(spans))
             signals = self._signals.expand(kernel, start, smooth_until)
             level = Loudness(sizes, so_far[-1] * (end - start) / system.T, SIGNAL_SHARE * tol)
@@ -132,11 +146,17 @@ class Laguerre:
     def _spans(self, goal: Goal, tol: float) -> Iterator[tuple[float, float, float]]:
         """Yield each window's start and end, and the time until which its signals are smooth."""
         s, T = self._equation.s, self._system.T
+        longest = longest_window(self._system, goal)
+        if goal.one_window and s * T > max(longest, WINDOW_RADIANS):
+            raise ValueError(
+                f"a given time mesh over {s * T / (2 * np.pi):,.0f} periods of the highest "
+                f"frequency is past the limit max_memory = {goal.memory:.3g} bytes; leave out "
+                "cells and nodes, so that the run can be cut into windows"
+            )
         if goal.one_window:
             yield 0.0, T, T
             return
-        fit = goal.memory / 2 / (8 * self._system.matrices.size * TERMS_PER_RADIAN)
-        radians = np.clip(fit, LEAST_RADIANS, WINDOW_RADIANS)
+        radians = np.clip(longest / 2, LEAST_RADIANS, WINDOW_RADIANS)
         for a, b in itertools.pairwise(self._signals.breaks(s, SIGNAL_SHARE * tol).tolist()):
             edges = np.linspace(a, b, int(np.ceil(s * (b - a) / radians)) + 1).tolist()
             yield from ((start, end, b) for start, end in itertools.pairwise(edges))
@@ -184,6 +204,13 @@ class Laguerre:
             norm=np.sqrt(squares),
             deformation=float(np.sqrt(deformation or own[Norm.DISPLACEMENT])),
         )
+
+
+def longest_window(system: System, goal: Goal) -> float:
+    """Return the s × length at which a window's terms, or its tables, fill the memory."""
+    floats, matrices = goal.memory / 8, system.matrices
+    by_tables = np.sqrt(floats / (TABLES * matrices.comm.size)) if goal.one_window else np.inf
+    return min(floats / (matrices.size * TERMS_PER_RADIAN), by_tables)
 
 
 class _Tally:

@@ -86,7 +86,7 @@ class Budget:
         self.finest = self._users_tol * (RESERVE if fixed and tol is None else 1)
         self.source_accuracy = max(SOURCE_ACCURACY * self.finest, FINEST_SOURCE)
         self._data = DataError(0.0, 0.0, np.zeros(2))
-        self._settled = self._out_of_reach = False
+        self._settled = self._out_of_reach = self._is_saturated = False
 
     # The sources
 
@@ -133,7 +133,7 @@ class Budget:
         self, evolutions: Sequence[Evolution], estimates: Sequence[Estimate], scope: Scope
     ) -> bool:
         """Tell whether the basis meets its share, or is as good as it is worth making."""
-        self._settled = False
+        self._settled, self._is_saturated = False, scope.is_saturated
         if len(estimates) == 1:  # a new basis gets a new chance
             self._out_of_reach = False
         if self._is_met(estimates[-1]):
@@ -165,7 +165,7 @@ class Budget:
         last = estimates[-1]
         under_way = last.error[Norm.DISPLACEMENT] < UNDER_WAY * _deformation(last)
         can_judge = under_way and last.size >= max(JUDGED_MODES, JUDGED_PER_LOAD * scope.width)
-        return can_judge and forecast.order(estimates, self.norm) < SLOW_ORDER
+        return can_judge and (scope.has_kinks or forecast.order(estimates, self.norm) < SLOW_ORDER)
 
     def _is_rough(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
         if not self._is_slow(estimates, scope):
@@ -189,6 +189,8 @@ class Budget:
         last, k = estimates[-1], self.norm
         if scope.unknowns <= scope.capacity:
             return False
+        if last.size >= scope.capacity:
+            return True
         well_begun = last.size >= HOPELESS_SHARE * scope.capacity
         if self._is_slow(estimates, scope):
             needed = forecast.modes_for(estimates, k, self._allowed(last), HOPE)
@@ -317,6 +319,8 @@ class Budget:
         limit = f"the limit max_memory = {self.memory:.3g} bytes"
         if self._settled and not self._out_of_reach:
             return "rough data", f"smooth or damp them, or give {other_norm}a tol to go on"
+        if self._is_saturated:
+            return "rough signals", f"try {other_norm}a larger tol, or smoother signals"
         if self._settled:
             limit += ", which it would pass at the rate so far"
         return limit, f"try {other_norm}a larger tol, smoother data or more memory"
