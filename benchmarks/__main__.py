@@ -1,11 +1,11 @@
-"""python -m benchmarks [oscillator] [wave] [explicit] [structure] [scaling] [multigrid]"""
+"""python -m benchmarks [suite ...], by default all of `SUITES`."""
 
 import os
 import sys
 import time
 from importlib import import_module
 
-SUITES = ("oscillator", "wave", "explicit", "structure", "scaling", "multigrid")
+SUITES = ("oscillator", "wave", "explicit", "structure", "scaling", "large", "multigrid")
 
 if unknown := set(sys.argv[1:]) - set(SUITES):
     sys.exit(f"no suite is named {unknown.pop()!r}; choose from {', '.join(SUITES)}")

@@ -1,6 +1,7 @@
 """`solve_wave` and a time stepper on one problem, at equal measured accuracy."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -10,11 +11,19 @@ from tmu_fem import WaveProblem, solve_wave
 from tmu_fem.checks import Array
 
 TARGET = 1e-4
+LOOSER = (8, 6, 4, 3, 2, 1)  # times the target: the values of tol that we try
 PARTS = {
     "assembly and checks": ("assembly.py", "__init__"),
+    "compressing f(x, t)": ("assembly.py", "system"),
     "factor": ("shifted.py", "set_shift"),
     "solves": ("shifted.py", "solve"),
-    "error estimates": ("krylov.py", "_compare"),
+    "Krylov's error estimates": ("krylov.py", "_compare"),
+    "Laguerre's error estimates": ("expansion.py", "quality"),
+    "Laguerre's compression": ("expansion.py", "compressed"),
+    "Chebyshev's set-up": ("recurrence.py", "__init__"),
+    "Chebyshev's plan": ("chebyshev.py", "_plan"),
+    "Chebyshev's terms": ("chebyshev.py", "_march"),
+    "modes": ("polynomial.py", "diagonalised"),
     "time mesh": ("amplitudes.py", "adapted"),
 }
 
@@ -25,10 +34,10 @@ Run = tuple[float, float]  # seconds and error
 class Contest:
     """One problem. Every run starts from the forms, and ends with u and u̇ at ten times."""
 
-    def __init__(self, problem: WaveProblem) -> None:
-        self.problem = problem
-        self.system = System(self.problem)
-        self._exact = self.frames(1e-10)  # the steppers, converging to it, confirm it
+    def __init__(self, problem: WaveProblem, target: float = TARGET, lumped: bool = False) -> None:
+        self.problem, self.target, self._lumped = problem, target, lumped
+        self.system = System(problem, lumped)
+        self._exact = self.frames(target / 1000)  # the steppers, converging to it, confirm it
 
     def frames(self, tol: float) -> Array:
         sol = solve_wave(self.problem, tol=tol, progress=False)
@@ -36,39 +45,50 @@ class Contest:
         frames = [[sol(t).x.array, sol.derivative(t).x.array] for t in times]
         return np.array(frames)[..., self.system.free]
 
-    def ours(self, tol: float = TARGET) -> Run:
-        return self._run(lambda: self.frames(tol))
+    @cached_property
+    def tol(self) -> float:
+        """About the loosest that meets the target, as a peer gets about the fewest steps."""
+        tols = (factor * self.target for factor in LOOSER)
+        return next((tol for tol in tols if self._error(self.frames(tol)) <= self.target), 0.0)
+
+    def ours(self, tol: float) -> Run:
+        seconds, frames = measure.timed(lambda: self.frames(tol))
+        return seconds, self._error(frames)
 
     def peer(self, stepper: Stepper, steps: int) -> Run:
-        return self._run(lambda: stepper(System(self.problem), steps))
+        seconds, frames = measure.timed(lambda: self._step(stepper, steps))
+        return seconds, self._error(frames)
 
-    def tuned(
-        self, stepper: Stepper, order: int, steps: int, least: int = 0
-    ) -> tuple[int, list[Run]]:
-        """Return about the fewest steps that meet the target, and the runs, that one last."""
-        runs = []
+    def steps(self, stepper: Stepper, order: int, steps: int) -> int:
+        """Return about the fewest steps that meet the target, searching up from `steps`."""
         while True:
-            steps = FRAMES * -(-max(steps, least) // FRAMES)
-            runs.append(self.peer(stepper, steps))
-            if runs[-1][1] <= TARGET:
-                return steps, runs
-            wanted = steps * (runs[-1][1] / TARGET) ** (1 / order)
-            steps = max(int(1.003 * wanted) if order == 2 else int(0.9 * wanted), steps + 1)
+            steps = FRAMES * -(-steps // FRAMES)
+            error = self._error(stepper(self.system, steps))
+            if error <= self.target:
+                return steps
+            wanted = steps * (error / self.target) ** (1 / order)
+            steps = max(int(1.003 * wanted) if order <= 4 else int(0.9 * wanted), steps + 1)
 
-    def _run(self, job: Callable[[], Array]) -> Run:
-        seconds, frames = measure.timed(job)
-        return seconds, self._norm(frames - self._exact) / self._norm(self._exact)
+    def report(self, name: str, stepper: Stepper, steps: int, goal: float, rounds: int = 3) -> Run:
+        """Print how many times faster we are, with our profile. Return the peer's run."""
+        jobs = (lambda: self.frames(self.tol)), (lambda: self._step(stepper, steps))
+        (ours, frames), (theirs, stepped) = measure.in_turns(*jobs, rounds=rounds)
+        figures = (
+            f"ours {ours:.2f} s ({self._error(frames):.1e} with tol={self.tol:.0e}), "
+            f"{steps:,} steps {theirs:.2f} s ({self._error(stepped):.1e})"
+        )
+        target = f"{goal:.2g}" if goal else ""
+        measure.report(name, figures, theirs / ours, target, theirs >= goal * ours)
+        measure.show_profile(measure.profile(jobs[0], PARTS))
+        return theirs, self._error(stepped)
+
+    def _step(self, stepper: Stepper, steps: int) -> Array:
+        return stepper(System(self.problem, self._lumped), steps)
+
+    def _error(self, frames: Array) -> float:
+        return self._norm(frames - self._exact) / self._norm(self._exact)
 
     def _norm(self, frames: Array) -> float:
         """Return the energy norm, by the trapezoidal rule."""
         energies = [u @ (self.system.K @ u) + v @ (self.system.M @ v) for u, v in frames]
         return float(np.sqrt(sum(energies) - energies[-1] / 2))
-
-    def report(self, name: str, steps: int, peer: Run, goal: float) -> None:
-        seconds, error = self.ours()
-        figures = (
-            f"ours {seconds:.2f} s ({error:.1e}), {steps:,} steps {peer[0]:.2f} s ({peer[1]:.1e})"
-        )
-        met = peer[0] >= goal * seconds and error <= TARGET
-        if not measure.report(name, figures, peer[0] / seconds, f"{goal:g}", met):
-            measure.show_profile(measure.profile(lambda: self.frames(TARGET), PARTS))

@@ -1,12 +1,19 @@
-"""`solve_wave` beside leapfrog, with a lumped mass."""
+"""`solve_wave` beside leapfrog of fourth order, with a lumped mass on both sides."""
 
 from benchmarks import steppers
 from benchmarks.contest import Contest
 from benchmarks.ricker import ricker_problem
 
+CASES = {  # the problem, the accuracy, how many times faster we aim to be, rounds
+    "lumped Q2": ({"kind": "Q2"}, 1e-4, 1 / 1.5, 3),
+    "the same at 1e-8": ({"kind": "Q2"}, 1e-8, 3, 2),
+    "the same at 1e-4, with 3 cells 100 times smaller": ({"kind": "tiny"}, 1e-4, 10, 2),
+    "lumped hexahedra, 1e6 unknowns": ({"kind": "Q2", "dim": 3, "n": 51}, 1e-4, 0, 1),
+}
+
 
 def main() -> None:
-    for kind, name, goal in (("Q2", "", 1), ("tiny", ", with 3 cells 100 times smaller", 20)):
-        contest = Contest(ricker_problem(kind))
-        steps, runs = contest.tuned(steppers.leapfrog, 2, 2000, contest.system.stable_steps())
-        contest.report(f"against leapfrog on lumped Q2{name}", steps, runs[-1], goal)
+    for name, (arguments, target, goal, rounds) in CASES.items():
+        contest = Contest(ricker_problem(**arguments), target, lumped=True)
+        steps = contest.steps(steppers.leapfrog, 4, contest.system.stable_steps())
+        contest.report(f"against leapfrog: {name}", steppers.leapfrog, steps, goal, rounds)

@@ -38,8 +38,13 @@ def report(case: str, figures: str, ratio: float, target: str = "", met: bool = 
 
 
 def profile(job: Callable[[], Any], parts: dict[str, tuple[str, str]]) -> dict[str, float]:
-    """Return the seconds in the named (file, function) pairs and in the rest: the best of 3."""
-    runs = [_profile(job, parts) for _ in range(3)]
+    """Return the seconds in the named (file, function) pairs and in the rest.
+
+    Each is the best of 3, if the job is short.
+    """
+    runs = [_profile(job, parts)]
+    if MPI.COMM_WORLD.bcast(sum(runs[0].values()) < 3):
+        runs += [_profile(job, parts) for _ in range(2)]
     return {label: min(run[label] for run in runs) for label in runs[0]}
 
 
@@ -60,11 +65,11 @@ def _profile(job: Callable[[], Any], parts: dict[str, tuple[str, str]]) -> dict[
 
 def show_profile(seconds: dict[str, float]) -> None:
     total = sum(seconds.values())
-    shares = ", ".join(f"{label} {s / total:.0%}" for label, s in seconds.items())
+    shares = ", ".join(f"{label} {s / total:.0%}" for label, s in seconds.items() if s)
     print(f"    profile: {shares}", flush=True)
 
 
-def in_new_process(module: str, *arguments: Any, ranks: int = 1) -> dict[str, float]:
+def in_new_process(module: str, *arguments: Any, ranks: int = 1) -> dict[str, Any]:
     """Run a module that ends with `answer`, so that its peak memory is its own."""
     mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
     launcher = [mpiexec, "-n", str(ranks)] if ranks > 1 else []
@@ -73,11 +78,15 @@ def in_new_process(module: str, *arguments: Any, ranks: int = 1) -> dict[str, fl
     return json.loads(output.splitlines()[-1])
 
 
-def answer(**figures: float) -> None:
-    """Print figures for `in_new_process`, with the peak memory of all ranks in GB."""
-    peak = next(
-        line for line in Path("/proc/self/status").read_text().splitlines() if "HWM" in line
-    )
-    memory = MPI.COMM_WORLD.allreduce(int(peak.split()[1])) * 1024 / 1e9
+def answer(**figures: Any) -> None:
+    """Print figures for `in_new_process`. By default they include the peak memory."""
+    figures = {"memory": peak_memory()} | figures
     if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps({**figures, "memory": memory}))
+        print(json.dumps(figures))
+
+
+def peak_memory() -> float:
+    """Return that of all ranks so far, in GB."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    peak = next(line for line in lines if "HWM" in line)
+    return MPI.COMM_WORLD.allreduce(int(peak.split()[1])) * 1024 / 1e9

@@ -1,43 +1,26 @@
-"""How the time and the memory of `solve_wave` grow, each case in a process of its own."""
+"""How the time and the memory of `solve_wave` grow from the Ricker benchmark's."""
 
-import sys
+from typing import Any
 
-from benchmarks import measure
-from benchmarks.ricker import ricker_problem
-from tmu_fem import solve_wave
+from benchmarks import alone, measure
 
-CASES = {  # cells across, T, sources, ranks
-    "the Ricker benchmark": (96, 2, 1, 1),
-    "10 times the unknowns": (303, 2, 1, 1),
-    "1e6 unknowns": (501, 2, 1, 1),
-    "10 times T": (96, 20, 1, 1),
-    "10 sources": (96, 2, 10, 1),
-    "2 ranks": (96, 2, 1, 2),
-    "10 times the unknowns, 2 ranks": (303, 2, 1, 2),
+CASES: dict[str, tuple[dict[str, Any], int, float]] = {  # the problem, ranks, the most time
+    "5% Rayleigh damping": ({"damping": "Rayleigh"}, 1, 1.5),
+    "10 sources with different signals": ({"shots": 10}, 1, 2.5),
+    "100 such sources": ({"shots": 100}, 1, 4),
+    "the source moving, as a callable f(x, t)": ({"moving": True}, 1, 5),
+    "10 times T": ({"T": 20}, 1, 10),
+    "50 times T": ({"T": 100}, 1, 55),
+    "10 times the unknowns": ({"n": 303}, 1, 0),
+    "2 ranks": ({}, 2, 0),
 }
 
 
 def main() -> None:
-    first = None
-    for name, (*arguments, ranks) in CASES.items():
-        run = measure.in_new_process(__name__, *arguments, ranks=ranks)
-        first = first or run
-        growth = run["memory"] / first["memory"]
-        figures = (
-            f"{run['seconds']:.2f} s, {run['memory']:.2f} GB ({growth:.1f}x), "
-            f"{run['modes']} modes, {run['cells']} time cells"
-        )
-        measure.report(name, figures, run["seconds"] / first["seconds"])
-
-
-if __name__ == "__main__":
-    n, T, shots = map(int, sys.argv[1:])
-    solve_wave(ricker_problem(n=4), tol=0.1)
-    problem = ricker_problem(n=n, T=T, shots=shots)
-
-    def job() -> tuple[int, int]:
-        sol = solve_wave(problem, tol=1e-4, progress=False)
-        return sol.modes, sol.nodes.size - 1
-
-    seconds, (modes, cells) = measure.timed(job)
-    measure.answer(seconds=seconds, modes=modes, cells=cells)
+    first = alone.run({}, check=True)
+    measure.report("the Ricker benchmark", str(first), 1)
+    for name, (problem, ranks, goal) in CASES.items():
+        run = alone.run(problem, ranks, check=True, profile=True)
+        ratio, target = run.seconds / first.seconds, f"at most {goal}" if goal else ""
+        measure.report(name, str(run), ratio, target, ratio <= goal)
+        measure.show_profile(run.profile)

@@ -13,20 +13,25 @@ from benchmarks.ricker import ricker_problem
 
 def main() -> None:
     contest, curves = Contest(ricker_problem()), {}
-    curves["tmu_fem"] = [contest.ours(tol) for tol in (1e-1, 1e-2, 1e-4, 1e-6, 1e-8)]
-    steps, runs = contest.tuned(steppers.newmark, 2, 1300)
-    curves["Newmark"] = [contest.peer(steppers.newmark, 400), *runs]
-    contest.report("against Newmark", steps, runs[-1], 20)
+    curves["tmu_fem"] = [contest.ours(tol) for tol in (1e-1, 1e-2, 1e-4, 1e-6)]
+    steps = contest.steps(steppers.newmark, 2, 1300)
+    run = contest.report("against Newmark", steppers.newmark, steps, 40, rounds=1)
+    curves["Newmark"] = [*(contest.peer(steppers.newmark, n) for n in (400, 1300)), run]
 
     results = []
     for stages, first in ((2, 150), (3, 60), (4, 30)):
         stepper = functools.partial(steppers.gauss_legendre, stages=stages)
-        steps, runs = contest.tuned(stepper, 2 * stages, first)
-        curves[f"Gauss–Legendre, {stages} stages"] = [*runs, contest.peer(stepper, 2 * steps)]
-        results.append((runs[-1], steps, stages))
-    best, steps, stages = min(results)
-    contest.report(f"against Gauss-Legendre, {stages} stages being the best", steps, best, 1)
+        steps = contest.steps(stepper, 2 * stages, first)
+        runs = [contest.peer(stepper, n) for n in (first, steps, 2 * steps)]
+        curves[f"Gauss–Legendre, {stages} stages"] = runs
+        results.append((runs[1], stages, steps, stepper))
+    _, stages, steps, stepper = min(results)
+    contest.report(f"against Gauss-Legendre, {stages} stages being the best", stepper, steps, 2)
     _draw(curves)
+
+    contest = Contest(ricker_problem(damping="absorbing"))
+    steps = contest.steps(steppers.newmark, 2, 1300)
+    contest.report("with absorbing sides, against Newmark", steppers.newmark, steps, 15, rounds=1)
 
 
 def _draw(curves: dict[str, list[Run]]) -> None:
