@@ -5,6 +5,7 @@ Strong form: ü − u_xx = f, with fixed ends, from rest.
 Weak form: ∫∫ u̇ ẇ + u_x w_x = ⟨f, T w⟩. The plain one has −u̇ v̇ + u_x v_x, with v(T) = 0.
 """
 
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,7 +16,7 @@ import ufl
 from dolfinx import fem, mesh
 from scipy.linalg import eigh
 
-from tmu_fem import Source, WaveProblem, solve_wave
+from tmu_fem import ResolutionWarning, Source, WaveProblem, solve_wave
 
 T, k = 10.0, 1.25 * np.pi
 
@@ -57,6 +58,7 @@ def leapfrog(mus, dt=T / 256):
 steps = np.linspace(0, T, 257)
 _, dof_times, Kt, Mt, bt = line(64, T, 4, lambda t: signal(t, ufl))
 cells = [2, 3, 4, 6, 8, 16, 32, 64, 128, 256]
+warnings.simplefilter("ignore", ResolutionWarning)  # the first mesh is meant to be too coarse
 errors = {r"$T$-coercive": [], "plain Galerkin": [], "leapfrog": []}
 for n in cells:
     V, x, K, M, b = line(n, 1.0, 2, lambda x: ufl.sin(ufl.pi * x))

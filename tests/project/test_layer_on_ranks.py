@@ -39,7 +39,8 @@ def serial():
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_agree_though_one_has_no_layer(python, serial, ranks):
-    run = python("-W", "error::UserWarning", "-m", "mpi4py", "-m", __name__, ranks=ranks)
+    filters = ["-Werror::UserWarning", "-Wignore:the mesh is too coarse for the waves"]
+    run = python(*filters, "-m", "mpi4py", "-m", __name__, ranks=ranks)
     assert run.returncode == 0, run.stderr
     found = json.loads(run.stdout.splitlines()[-1])
     assert found["windows"] > 1 and min(found["layer cells"]) == 0

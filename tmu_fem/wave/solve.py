@@ -1,5 +1,6 @@
 """The entry point for the wave equation."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
@@ -11,6 +12,7 @@ from tmu_fem.checks import Array
 from tmu_fem.evolution.choice import choose_method
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm
 from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.evolution.system import System
 from tmu_fem.garbage import collect_if_due
 from tmu_fem.ode.nodes import time_nodes
 from tmu_fem.ode.refine import FIRST_CELLS, Refinement
@@ -21,6 +23,7 @@ from tmu_fem.threads import one_blas_thread
 from tmu_fem.wave.amplitudes import Amplitudes
 from tmu_fem.wave.budget import Budget
 from tmu_fem.wave.options import Options
+from tmu_fem.wave.resolution import Resolution
 from tmu_fem.wave.solution import ErrorParts, WaveSolution
 from tmu_fem.wave.windows import Window, Windows
 
@@ -42,6 +45,8 @@ def solve_wave(
     Finds U with ∫ (U̇ᵀMẆ + UᵀKW) dt = ⟨F, T W⟩ for all discrete W, where T is the paper's T_μ
     with M⁻¹K for μ. U is the best approximation of the exact-in-time solution in the space-time
     energy norm, so there is no CFL condition. Collective over the mesh's communicator.
+
+    A `ResolutionWarning` says when the mesh of V is plainly too coarse for the waves.
 
     Args:
         problem: what to solve.
@@ -67,9 +72,12 @@ def solve_wave(
         with parallel.together(comm):
             mesh = time_nodes(0.0, problem.T, cells, nodes, options.degree)
     parallel.require_same(comm, nodes=np.empty(0) if mesh is None else mesh)
-    solution, complaint = solve(problem, options, mesh)
+    resolution = Resolution(problem.V)
+    solution, complaint = solve(problem, options, mesh, inspect=resolution.measure)
     if complaint:
         checks.warn(complaint)
+    if too_coarse := resolution.complaint(solution, options, fixed=mesh is not None):
+        checks.warn(too_coarse, checks.ResolutionWarning)
     return solution
 
 
@@ -78,10 +86,12 @@ def solve(
     options: Options,
     mesh: Array | None = None,
     status: Progress | None = None,
+    inspect: Callable[[System, Windows], None] | None = None,
 ) -> tuple[WaveSolution, str | None]:
     """Return the solution on the time `mesh`, if any, and what to tell of a missed tolerance.
 
-    `status` is the line of a longer run that this solve is a part of.
+    `status` is the line of a longer run that this solve is a part of. `inspect` is shown the result
+    before the matrices are freed.
     """
     collect_if_due(problem.V)
     comm, fixed = problem.V.mesh.comm, mesh is not None
@@ -114,6 +124,8 @@ def solve(
         if not np.isfinite(windows.norm[k] + windows.error[k]):
             raise ValueError("the solution overflows double precision; rescale the problem")
         complaint = budget.complaint(estimate, windows, system.noise)
+        if inspect:
+            inspect(system, windows)
 
     errors = ErrorParts(*budget.parts(estimate, windows)[:, k].tolist())
     return WaveSolution(problem.V, windows, errors, k, converged=complaint is None), complaint
