@@ -24,7 +24,7 @@ def check(case, seed, norm, max_memory=2e7):
 
 
 @pytest.mark.parametrize("norm", ["energy", "displacement"])
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 257])  # the last drifts for 1e9 radians
 def test_the_true_error_is_at_most_three_times_the_estimate(seed, norm):
     assert check(draw(seed, 16), seed, norm) <= 3
 

@@ -23,6 +23,7 @@ from tmu_fem.volterra.duhamel import Duhamel
 ULPS = 4  # of the largest eigenvalue of QᵀMQ: how well any is known
 RIGID = 8  # a μ within so many times its doubt cannot be told from zero
 RIGID_PHASE = 1e-12  # ωT of a rigid mode: nothing, but z = ẏ + iωy still holds its displacement
+RIGID_DOUBT = 1e-10  # ω²T², at least: a long drift was measured to be off by a tenth of that
 BALANCED = 1e-11  # of a load's size: a resultant below this is the rounding of none
 NEGATIVE, NEGATIVE_OF_TOP = 1e-7, 1e-12  # of σ and the largest μ: a μ that low is no rounding
 
@@ -73,7 +74,9 @@ class Ritz:
 
         self.rigid = mu <= least
         # A spring that does not show even beside the least shift is taken for none, with no doubt.
-        self.doubt[self.rigid] = RIGID * (of_matrix + ULPS * EPS * solver.wanted)
+        unseen = RIGID * (of_matrix + ULPS * EPS * solver.wanted)
+        self.doubt[self.rigid] = max(unseen, RIGID_DOUBT / system.T**2)
+        self.doubt = np.where(mu < -least, -mu, self.doubt)  # too little to refuse, but not zero
         if self.rigid.any():
             mu[self.rigid] = (RIGID_PHASE / system.T) ** 2
             balanced = np.hypot.reduce(weights[:, self.rigid], axis=1) < BALANCED * lifted.sizes
