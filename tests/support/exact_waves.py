@@ -65,8 +65,9 @@ def l_shape(n, dim=2):
         whole = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [n, n])
     else:
         whole = mesh.create_box(MPI.COMM_WORLD, [[-1, -1, 0], [1, 1, 1]], [n, n, n // 2])
-    kept = mesh.locate_entities(whole, dim, lambda x: (x[0] < 1e-9) | (x[1] > -1e-9))
-    return mesh.create_submesh(whole, dim, kept)[0]
+    cells = np.arange(whole.topology.index_map(dim).size_local, dtype=np.int32)
+    x, y, _ = mesh.compute_midpoints(whole, dim, cells).T
+    return mesh.create_submesh(whole, dim, cells[(x < 0) | (y > 0)])[0]
 
 
 def shot(V):

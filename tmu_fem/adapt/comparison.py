@@ -8,17 +8,21 @@ Hutch++ estimate of a trace). Each sum is subtracted before it is squared, so no
 from contextlib import ExitStack
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from scipy import sparse
+from ufl.algorithms.map_integrands import map_integrands
 
 from tmu_fem import parallel
 from tmu_fem.checks import EPS, Array
 from tmu_fem.evolution.interface import NORM_TERMS, Norm
 from tmu_fem.evolution.lifts import MASS, STIFFNESS
 from tmu_fem.evolution.operator import Operator
+from tmu_fem.problem.damping import PML
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.matrices import assemble, forms
 from tmu_fem.space.embedding import embedding
+from tmu_fem.space.splitting import corners
 from tmu_fem.space.tagged_mesh import Descendant
 from tmu_fem.volterra.panels import merge
 from tmu_fem.wave.windows import Windows
@@ -40,6 +44,8 @@ class Comparison:
         self._comm = V.mesh.comm
         self._matrices = [assemble(form, cleanup) for form in forms(richer)]
         self.diagonals = [np.abs(matrix.diagonal()) for matrix in self._matrices]
+        if any(isinstance(term, PML) for term in richer.damping):
+            self._matrices = [assemble(form, cleanup) for form in _without_layer(richer)]
         self._embedding = Operator(embedding(V, richer.V, finer), cleanup)
         self._coarse, self._rich = self._embedding.matrix.createVecs()
         cleanup.callback(self._coarse.destroy)
@@ -81,6 +87,22 @@ class Comparison:
         self._rich.array_w[:] = y
         self._embedding.matrix.multTranspose(self._rich, self._coarse)
         return self._coarse.array_r.copy()
+
+
+def physical_cells(problem: WaveProblem) -> Array:
+    """Tell which of this rank's cells count. The field in a PML depends on the mesh by design."""
+    middles, dim = corners(problem.V.mesh).mean(axis=1), problem.V.mesh.geometry.dim
+    counts = np.ones(len(middles), bool)
+    for box in (term.box for term in problem.damping if isinstance(term, PML)):
+        x, (lower, upper) = middles[:, :dim], box[:, :dim]
+        counts &= ((lower <= x) & (x <= upper)).all(axis=1)
+    return counts
+
+
+def _without_layer(problem: WaveProblem) -> list[ufl.Form]:
+    weight = fem.Function(fem.functionspace(problem.V.mesh, ("DG", 0)))
+    weight.x.array[weight.function_space.dofmap.list[:, 0]] = physical_cells(problem)
+    return [map_integrands(lambda integrand: weight * integrand, form) for form in forms(problem)]
 
 
 def _time_rule(coarse: Windows, rich: Windows) -> tuple[Array, Array]:

@@ -1,35 +1,32 @@
-"""The course of a refinement: when it stops, which mesh comes next, and what to tell the user."""
+"""The course of a refinement: which mesh comes next, and how well to solve on it."""
 
 import math
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from tmu_fem.adapt.marking import Plan, can_refine, refined
+from tmu_fem.adapt import obstacles
+from tmu_fem.adapt.marking import Plan, can_refine, cell_count, refined
+from tmu_fem.adapt.obstacles import BLIND, Obstacle
 from tmu_fem.adapt.spaces import degree_of, unknowns
-from tmu_fem.adapt.trial import Trial
+from tmu_fem.adapt.trial import Trial, relative
 from tmu_fem.checks import TINY
 from tmu_fem.space.splitting import BOXES
 from tmu_fem.wave.solution import MeshStep
 
-SOLVE_SHARE = 0.25  # of tol, for the basis, the time mesh and the sources together
-AIM = 0.85  # of tol, for the mesh: a forecast that is a little off then costs no further mesh
-FIRST_ACCURACY, ROUGHLY = 0.02, 0.15  # of an early solve: at most, and of the error to expect
+SOLVE_SHARE = 0.4  # of tol, for the basis, the time mesh and the sources together
+AIM, CAUTION = 0.85, 0.08  # of tol, for the mesh; and less by this power of the step to go
+FIRST_ACCURACY, ROUGHLY = 0.03, 0.3  # of an early solve: at most, and of the error to expect
 TRUSTED = 0.2  # the relative error up to which the estimate holds
-GROWTH = 4.0  # of the cells, on the word of one estimate
+GROWTH, LAST_GROWTH = 4.0, 8.0  # of the cells on the word of one estimate; if that ends the run
+AS_FORECAST, MISLED = 0.6, 0.3  # of the digits promised: a usual gain; one of ill-chosen cells
+LOST = 0.7  # the relative error from which the waves are not where they belong
 FULL = 0.85  # of max_unknowns: a mesh that leaves no room for a better one
-RETRIES, SHRINK = 3, 0.9  # for a mesh past max_unknowns; of the growth that would just fit
+SLACK = 1.4  # times the growth allowed: what the cells that must conform may make of it
+RETRIES, SHRINK = 4, 0.9  # for a mesh that is too large; of the growth that would just fit
 BLIND_MESHES = 3  # uniform refinements in search of a source
-STALLED_MESHES, STALLED_GAIN, STALLED_GROWTH = 3, 0.8, 8.0  # so many, of the error, of the unknowns
-SLOW, MANY_MODES = 0.6, 300  # of the optimal rate; modes from where slow progress is also costly
-SMALLEST_CELL = 1e-9  # of the coordinates, whose rounding then shows in its shape
-MOST_MESHES = 40
-
-BLIND = "data that the mesh does not see", "refine the first mesh there, or use a PointSource"
 
 
 class Next(NamedTuple):
@@ -44,14 +41,16 @@ class Course:
     """Judges each mesh of a refinement for `tol`. All is collective.
 
     Attributes:
-        obstacle: the cause of a miss, and its remedy.
+        obstacle: what the tolerance was missed for.
     """
 
     def __init__(self, tol: float, max_unknowns: int) -> None:
         self._tol, self._max_unknowns, self._blind_meshes = min(tol, TRUSTED), max_unknowns, 0
+        self._modes: list[int] = []
+        self._forecast: tuple[float, float] | None = None  # the relative error, from and to
         self.finest = SOLVE_SHARE * self._tol
         self.first_accuracy = max(FIRST_ACCURACY, self.finest)
-        self.obstacle: tuple[str, str] | None = None
+        self.obstacle: Obstacle | None = None
 
     def may_be_met(self, trial: Trial) -> bool:
         """Tell whether the part of the error that was measured is within the tolerance."""
@@ -59,91 +58,69 @@ class Course:
 
     def after(self, trial: Trial, history: list[MeshStep]) -> Next | None:
         """Return what to try next, or None if the tolerance is met or out of reach."""
+        self._modes.append(trial.solution.modes)
         is_met = trial.is_at_rest or relative(history[-1]) <= self._tol
         if is_met and not trial.is_blind:
             return None
         if is_met:
             self._blind_meshes += 1
-            following = self._uniform(trial) if self._blind_meshes <= BLIND_MESHES else None
+            may_search = self._blind_meshes <= BLIND_MESHES
+            following = self._uniform(trial, self.first_accuracy) if may_search else None
             self.obstacle = None if following else BLIND
             return following
-        self.obstacle = _in_the_way(trial) or self._no_headway(trial, history)
+        self.obstacle = obstacles.on_this_mesh(trial) or obstacles.in_the_trend(
+            trial, history, self._modes, self._tol, self._max_unknowns
+        )
         following = None if self.obstacle else self._adapted(trial)
         if not (following or self.obstacle):
-            limit = f"the limit max_unknowns = {self._max_unknowns:,}"
-            self.obstacle = limit, "raise that, tol or the degree of V"
+            self.obstacle = obstacles.size_limit(self._max_unknowns)
         return following
 
-    def _uniform(self, trial: Trial) -> Next | None:
-        if not can_refine(trial.V.mesh):
+    def _uniform(self, trial: Trial, accuracy: float) -> Next | None:
+        if not can_refine(trial.V.mesh) or unknowns(trial.V) > self._max_unknowns / 2:
             return None
         mesh, tags, *_ = refined(trial.V.mesh, trial.tags, None, math.inf)
         V = fem.functionspace(mesh, trial.V.ufl_element())
-        return Next(V, tags, self.first_accuracy) if unknowns(V) <= self._max_unknowns else None
+        return Next(V, tags, accuracy) if unknowns(V) <= self._max_unknowns else None
 
     def _adapted(self, trial: Trial) -> Next | None:
-        mesh, size = trial.V.mesh, unknowns(trial.V)
+        mesh, size, norm = trial.V.mesh, unknowns(trial.V), max(trial.step.norm, TINY)
+        error = max(trial.spatial.total / norm, self._tol)
+        kept = self._kept(error)
+        power = float(np.clip(kept / AS_FORECAST, MISLED, 1.0))
         if mesh.topology.cell_name() in BOXES:
-            following = self._uniform(trial)
-            expected = relative(trial.step) / 2 ** degree_of(trial.V)
-            return following and following._replace(accuracy=self._accuracy(expected))
+            accuracy = self._expect(error, error / 2 ** degree_of(trial.V), power)
+            return self._uniform(trial, accuracy)
         if size > FULL * self._max_unknowns:
             return None
-        plan, norm = Plan(mesh, degree_of(trial.V), trial.spatial), max(trial.step.norm, TINY)
-        cells = mesh.topology.index_map(mesh.topology.dim).size_global
-        added = min(GROWTH, self._max_unknowns / size) - 1
+
+        aim = AIM * self._tol * (self._tol / error) ** CAUTION
+        target, cells = norm * error * (aim / error) ** (1 / power), cell_count(mesh)
+        plan = Plan(mesh, degree_of(trial.V), trial.spatial)
+        in_reach = error <= TRUSTED and plan.forecast(target, LAST_GROWTH * cells).error <= target
+        growth = min(LAST_GROWTH if in_reach else GROWTH, self._max_unknowns / size)
+        room = min(SLACK * growth * size, self._max_unknowns)
         for _ in range(RETRIES):
-            depths, expected = plan.depths(AIM * self._tol * norm, (1 + added) * cells)
-            finer, tags, *_ = refined(mesh, trial.tags, depths, (1 + added) * cells)
+            everywhere = (kept < MISLED or error > LOST) and growth > 2
+            forecast = plan.forecast(target, growth * cells, least=int(everywhere))
+            finer, tags, *_ = refined(mesh, trial.tags, forecast.depths, growth * cells)
             V = fem.functionspace(finer, trial.V.ufl_element())
-            if unknowns(V) <= self._max_unknowns:
-                return Next(V, tags, self._accuracy(expected / norm))
-            added *= SHRINK * (self._max_unknowns - size) / (unknowns(V) - size)
-        return None
+            if unknowns(V) <= room:
+                break
+            fitting = (room - size) / (unknowns(V) - size)
+            growth = 1 + SHRINK * fitting * (forecast.cells / cells - 1)
+        accuracy = self._expect(error, forecast.error / norm, power)
+        return Next(V, tags, accuracy) if unknowns(V) <= self._max_unknowns else None
 
-    def _accuracy(self, expected: float) -> float:
+    def _kept(self, error: float) -> float:
+        """Return the share that came true of the digits that the last forecast promised."""
+        if self._forecast is None:
+            return 1.0
+        before, promised = self._forecast
+        return float(np.clip(math.log(before / error) / math.log(before / promised), 0.0, 1.0))
+
+    def _expect(self, error: float, forecast: float, power: float) -> float:
+        """Note a forecast, and return the tolerance for the solves on its mesh."""
+        self._forecast = (error, forecast) if 0 < forecast < error <= LOST else None
+        expected = error * (forecast / error) ** power
         return max(min(ROUGHLY * expected, FIRST_ACCURACY), self.finest)
-
-    def _no_headway(self, trial: Trial, history: list[MeshStep]) -> tuple[str, str] | None:
-        last, rough = history[-1], "smooth or damp the data, or raise tol"
-        if trial.options.norm.name == "ENERGY":
-            rough = 'give norm="displacement", ' + rough
-        if len(history) > STALLED_MESHES:
-            before = history[-1 - STALLED_MESHES]
-            is_local = last.unknowns < STALLED_GROWTH * before.unknowns
-            if is_local and relative(last) > STALLED_GAIN * relative(before):
-                return "an error that refinement does not reduce, as at a jump in the data", rough
-        if len(history) >= MOST_MESHES:
-            return f"the limit of {MOST_MESHES} meshes", rough
-
-        resolved = [s for s in history[:-1] if relative(s) <= 2 * TRUSTED]
-        earlier = [s for s in resolved if 2 * s.unknowns <= last.unknowns]
-        if not earlier or trial.solution.modes < MANY_MODES:
-            return None
-        gain = math.log(relative(earlier[-1]) / relative(last))
-        rate = gain / math.log(last.unknowns / earlier[-1].unknowns)
-        at_limit = relative(last) * (last.unknowns / self._max_unknowns) ** max(rate, 0.0)
-        if rate < SLOW * degree_of(trial.V) / trial.V.mesh.topology.dim and at_limit > self._tol:
-            limit = f"max_unknowns = {self._max_unknowns:,}"
-            return f"rough data, whose error falls too slowly for {limit}", rough
-        return None
-
-
-def relative(step: MeshStep) -> float:
-    return step.error / max(step.norm, TINY)
-
-
-def _in_the_way(trial: Trial) -> tuple[str, str] | None:
-    """Return what makes a finer mesh useless or impossible, if anything."""
-    mesh, dim = trial.V.mesh, trial.V.mesh.topology.dim
-    if trial.complaint and trial.is_blurred:
-        return "the solve on that mesh", f"there {trial.complaint}"
-    if not can_refine(mesh):
-        cell = mesh.topology.cell_name()
-        return f"{cell} cells, which are not refined", "give a finer mesh, or tetrahedra"
-    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    smallest = mesh.comm.allreduce(mesh.h(dim, cells).min(initial=np.inf), MPI.MIN)
-    extent = mesh.comm.allreduce(np.abs(mesh.geometry.x).max(initial=0.0), MPI.MAX)
-    if trial.is_round_off or smallest < SMALLEST_CELL * extent:
-        return "double precision", "raise tol"
-    return None

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tmu_fem import parallel
+from tmu_fem.adapt.comparison import physical_cells
 from tmu_fem.adapt.hidden import hidden_squares
 from tmu_fem.adapt.surplus import CellNorm, Surplus
 from tmu_fem.checks import TINY, Array
@@ -25,6 +26,7 @@ from tmu_fem.problem.sources import PointSource
 from tmu_fem.space.splitting import corners
 
 SLOWEST_DECAY = 0.75  # of the squared surplus from one degree to the next: what counts at most
+SURPRISE = 2.0  # times the estimate: a measured error beyond that may be made anywhere
 NEAR_SOURCE = 0.1  # of the mesh's diameter: where a point source's own field outweighs the wave
 
 
@@ -43,10 +45,12 @@ class SpatialError(NamedTuple):
     def total(self) -> float:
         return math.hypot(self.guess, self.hidden)
 
-    def measured(self, distance: float) -> "SpatialError":
+    def measured(self, distance: float, cells: int) -> "SpatialError":
         """Return it with the distance from a far better solution in place of the guess."""
         better = self._replace(distance=distance, guess=distance, guessed=0 * self.guessed)
-        return better._replace(squares=self.squares * (better.total / self.total) ** 2)
+        factor = min(better.total / max(self.total, TINY), SURPRISE)
+        unplaced = max(better.total**2 - (factor * self.total) ** 2, 0.0)
+        return better._replace(squares=factor**2 * self.squares + unplaced / cells)
 
 
 def spatial_error(
@@ -54,20 +58,26 @@ def spatial_error(
     richer: WaveProblem,
     diagonals: list[Array],
     distance: float,
+    blur: float,
     samples: Array,
     norm: Norm,
 ) -> SpatialError:
-    """Return the estimate, from what a `Comparison` has found. Collective."""
+    """Return the estimate, from what a `Comparison` has found. Collective.
+
+    `blur` is a part of the distance that is known to come from the solves, and not from V.
+    """
     W, comm = richer.V, richer.V.mesh.comm
     stiffness, mass = CellNorm(W, diagonals[STIFFNESS], 1), CellNorm(W, diagonals[MASS], 0)
     energy = stiffness.surplus(samples)
     local = energy if norm == Norm.ENERGY else mass.surplus(samples)
+    local = local._replace(last=local.last * physical_cells(richer)[: local.last.size])
     causes = energy.last * _away_from_points(richer) ** 2
     local_sum, causes_sum = parallel.total(comm, [local.last.sum(), causes.sum()])
     if not causes_sum:  # the richer solution is in V, so every cell is as good a guess
         causes = np.ones(causes.size)
         causes_sum = comm.allreduce(causes.size)
 
+    distance = math.sqrt(max(distance**2 - blur**2, min(local_sum, distance**2)))
     built_up = max(1 - local_sum / max(distance**2, TINY), 0.0)
     near = (1 - built_up) * distance**2 * local.last / max(local_sum, TINY)
     far = built_up * distance**2 * causes / causes_sum

@@ -8,9 +8,10 @@ from dolfinx.mesh import MeshTags
 
 from tmu_fem import checks, linear_solver, parallel
 from tmu_fem.adapt import spaces
-from tmu_fem.adapt.course import BLIND, TRUSTED, Course, relative
+from tmu_fem.adapt.course import TRUSTED, Course
 from tmu_fem.adapt.estimate import point_sources
-from tmu_fem.adapt.trial import Trial
+from tmu_fem.adapt.obstacles import BLIND
+from tmu_fem.adapt.trial import Trial, relative
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.progress import Progress
 from tmu_fem.space import fields
@@ -53,7 +54,8 @@ def adapt_wave(
             `converged` is False. By default the mesh is kept, and the error only estimated.
         tags: mesh tags of any dimension, which are carried over to each mesh.
         max_unknowns: where refinement stops. The second solve has 1.3 to 8 times as many.
-        norm: "energy" or "displacement". A point source in 2D or 3D needs the second.
+        norm: "energy" or "displacement". With a point source in 2D or 3D, whose energy is infinite,
+            it is the second, and a warning says so unless that was asked for.
         degree: the polynomial degree in time. This and the rest are as for `solve_wave`.
         petsc_options: for the solves with K + σM.
         max_memory: bytes for each of the two solutions on a mesh.
@@ -70,9 +72,10 @@ def adapt_wave(
     parallel.require_same(comm, max_unknowns=max_unknowns, tags=[each.dim for each in tags])
 
     with one_blas_thread(), Progress(comm, progress) as status:
-        trial, complaints = Trial(build, V, tags), []
+        trial = Trial(build, V, tags)
         if options.norm == Norm.ENERGY and point_sources(trial.problem):
-            options, complaints = options._replace(norm=Norm.DISPLACEMENT), [POINT_SOURCE]
+            options = options._replace(norm=Norm.DISPLACEMENT)
+            checks.warn(POINT_SOURCE, UserWarning)
         if options.tol is None:
             trial.run(options, FINEST, status)
             trial.confirm()
@@ -80,12 +83,11 @@ def adapt_wave(
         else:
             trial, history, complaint = _refine(build, trial, options, max_unknowns, status)
 
-    complaints += [complaint] if complaint else []
-    solution = _completed(trial, history, converged=not complaints)
+    solution = _completed(trial, history, converged=complaint is None)
     for caught in trial.warnings:
         checks.warn(str(caught.message), caught.category)
-    if complaints:
-        checks.warn(". Also, ".join(complaints))
+    if complaint:
+        checks.warn(complaint)
     elif options.tol is None and relative(history[-1]) > TRUSTED and not trial.is_at_rest:
         checks.warn(
             f"the mesh is too coarse: the error is about {min(relative(history[-1]), 9.99):.0%}, "

@@ -11,22 +11,25 @@ from dolfinx.mesh import MeshTags
 from tmu_fem.adapt import spaces
 from tmu_fem.adapt.comparison import Comparison
 from tmu_fem.adapt.estimate import spatial_error
-from tmu_fem.adapt.marking import Plan, can_refine, refined
-from tmu_fem.checks import TINY
+from tmu_fem.adapt.marking import Plan, can_refine, cell_count, refined
+from tmu_fem.checks import TINY, Array
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.sources import DrivenBoundary
 from tmu_fem.progress import Progress
+from tmu_fem.space.splitting import BOXES
 from tmu_fem.space.tagged_mesh import Descendant
 from tmu_fem.wave.options import Options
 from tmu_fem.wave.solution import MeshStep, WaveSolution
 from tmu_fem.wave.solve import solve
 
 BLURRED = 0.5  # of the distance: errors of the two solves that hide it
-SHARP = 0.2  # of the distance: the tolerance with which they are repeated
+SHARP = 0.25  # of the distance: the tolerance with which they are repeated
 ROUND_OFF = 100  # times the rounding of u: what the solves may make of it
 DOUBTFUL = 1.1  # times the distance: an estimate that rests on a guess, and is worth measuring
 MEASURED = 0.1  # of the error: what the mesh for that may leave of the guess
 MORE_CELLS, SPARE_CELLS = 2.0, 100  # that mesh has at most so many times the cells, plus so many
+LARGEST = 100_000  # unknowns for that, past which the guess has to do
+CHEAP, FEW_MODES = 4e5, 50  # unknowns × modes, counted as at least so many: always worth it
 
 
 class Trial:
@@ -48,56 +51,84 @@ class Trial:
         self._build, self.V, self.tags = build, V, tags
         with _recorded() as self._from_build:
             self.problem = spaces.built(build, V, tags)
-        self.is_blind = False
+        self.is_blind = self._is_confirmed = False
 
     def run(self, options: Options, finest: float, status: Progress) -> None:
         """Solve to `options.tol`, and again down to `finest` while that blurs the estimate."""
         self.options, self._status, self._heading = options, status, status.heading
-        norm = options.norm
+        self._finest, norm = finest, options.norm
         same = Descendant.itself(self.V.mesh, self.tags)
         richer = self._richer(same)
+        self._rich_size = spaces.unknowns(richer.V)
         self.first_complaint = self._solve()
-        rich = self._solve_richer(richer)
+        rich = self._solve_richer(richer, self.options)
         with ExitStack() as cleanup:
             comparison = Comparison(self.V, richer, same, cleanup)
             while True:
-                distance, samples = comparison(self.solution._windows, rich._windows, norm)
-                self.is_blurred = math.hypot(self.solution.error, rich.error) > BLURRED * distance
-                size = max(self.solution.norm, rich.norm, TINY)
-                noise = ROUND_OFF * comparison.rounding(samples, norm)
-                self.is_round_off, self.is_at_rest = distance <= noise, size <= max(noise, TINY)
+                distance, samples = self._compare(comparison, rich)
                 accuracy = self.options.tol or math.inf
                 if not self.is_blurred or self.complaint or self.is_at_rest or accuracy <= finest:
                     break
+                size = max(self.solution.norm, rich.norm)
                 accuracy = max(SHARP * min(distance / size, accuracy), finest)
                 self.options = options._replace(tol=accuracy)
                 del rich, self.solution
                 self._solve()
-                rich = self._solve_richer(richer)
+                rich = self._solve_richer(richer, self.options)
         self.is_blind |= not rich.norm and _has_functions(richer)
-        diagonals = comparison.diagonals
-        self.spatial = spatial_error(self.problem, richer, diagonals, distance, samples, norm)
+        found = comparison.diagonals, distance, self._blur, samples
+        self.spatial = spatial_error(self.problem, richer, *found, norm)
 
     def confirm(self) -> None:
-        """Where one degree more seems to gain little, refine too, and measure the error anew."""
-        mesh, spatial = self.V.mesh, self.spatial
-        in_doubt = spatial.guess > DOUBTFUL * spatial.distance
-        if not in_doubt or self.is_blurred or self.is_round_off or not can_refine(mesh):
+        """Measure the error anew, with one degree more on a finer mesh.
+
+        That is done where one degree alone seems to gain little, and wherever it is cheap: on a
+        few cells a wave may happen to have nothing of the next degree.
+        """
+        finer = None if self._is_confirmed else self._finer_mesh()
+        self._is_confirmed = True
+        if finer is None:
             return
-        cells = MORE_CELLS * mesh.topology.index_map(mesh.topology.dim).size_global + SPARE_CELLS
-        plan = Plan(mesh, 1, spatial._replace(squares=spatial.guessed, built_up=0.0))
-        finer = refined(mesh, self.tags, plan.depths(MEASURED * spatial.guess, cells)[0], cells)
-        richer = self._richer(finer)
-        rich = self._solve_richer(richer)
+        richer, share = self._richer(finer), self.spatial.total / max(self.solution.norm, TINY)
+        accuracy = max(SHARP * min(share, 1.0), self._finest)
+        rich = self._solve_richer(richer, self.options._replace(tol=accuracy))
         with ExitStack() as cleanup:
-            comparison = Comparison(self.V, richer, finer, cleanup)
-            distance, _ = comparison(self.solution._windows, rich._windows, self.options.norm)
-        self.spatial = spatial.measured(distance)
+            distance, _ = self._compare(Comparison(self.V, richer, finer, cleanup), rich)
+        if not self.is_blurred:
+            self.spatial = self.spatial.measured(distance, cell_count(self.V.mesh))
 
     @property
     def step(self) -> MeshStep:
         error = math.hypot(self.solution.error, self.spatial.total)
         return MeshStep(spaces.unknowns(self.V), error, self.solution.norm, self.spatial.total)
+
+    def _compare(self, comparison: Comparison, rich: WaveSolution) -> tuple[float, Array]:
+        """Return what the comparison does, and note how much that distance means."""
+        distance, samples = comparison(self.solution._windows, rich._windows, self.options.norm)
+        blur = math.hypot(self.solution.error, rich.error)
+        self.is_blurred = blur > BLURRED * distance
+        self._blur = blur * self.is_blurred
+        noise = max(ROUND_OFF * comparison.rounding(samples, self.options.norm), TINY)
+        self.is_round_off = distance <= noise
+        self.is_at_rest = max(self.solution.norm, rich.norm) <= noise
+        return distance, samples
+
+    def _finer_mesh(self) -> Descendant | None:
+        mesh, spatial, dim = self.V.mesh, self.spatial, self.V.mesh.topology.dim
+        if self.is_at_rest or not can_refine(mesh):
+            return None
+        is_cheap = 2**dim * self._rich_size * max(self.solution.modes, FEW_MODES) <= CHEAP
+        in_doubt = spatial.guess > DOUBTFUL * spatial.distance and not self.is_blurred
+        in_doubt &= not self.is_round_off
+        growth = 2**dim if is_cheap or mesh.topology.cell_name() in BOXES else MORE_CELLS
+        if not (is_cheap or in_doubt) or growth * self._rich_size > LARGEST:
+            return None
+        if not in_doubt:
+            return refined(mesh, self.tags, None, math.inf)
+        cells = (growth + is_cheap) * cell_count(mesh) + SPARE_CELLS
+        plan = Plan(mesh, 1, spatial._replace(squares=spatial.guessed, built_up=0.0))
+        forecast = plan.forecast(MEASURED * spatial.guess, cells, least=dim * is_cheap)
+        return refined(mesh, self.tags, forecast.depths, cells)
 
     def _richer(self, finer: Descendant) -> WaveProblem:
         with _recorded(), _noted(self.V):
@@ -111,10 +142,10 @@ class Trial:
         self.warnings = self._from_build + caught
         return self.complaint
 
-    def _solve_richer(self, richer: WaveProblem) -> WaveSolution:
+    def _solve_richer(self, richer: WaveProblem, options: Options) -> WaveSolution:
         self._announce(f"estimate with {spaces.unknowns(richer.V):,} unknowns")
         with _recorded() as caught, _noted(self.V):
-            rich, complaint = solve(richer, self.options, status=self._status)
+            rich, complaint = solve(richer, options, status=self._status)
         self.complaint = self.complaint or complaint
         missed = [warning for warning in caught if "problem.sources[" in str(warning.message)]
         self.is_blind = bool(self.V.mesh.comm.allreduce(len(missed)))
@@ -123,6 +154,10 @@ class Trial:
     def _announce(self, solve: str) -> None:
         self._status.heading = f"{self._heading}{solve}: "
         self._status("assembling")
+
+
+def relative(step: MeshStep) -> float:
+    return step.error / max(step.norm, TINY)
 
 
 def _has_functions(problem: WaveProblem) -> bool:

@@ -1,6 +1,6 @@
 """A mesh that keeps its tags, of any dimension, while it is split and spread over the ranks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -72,6 +72,7 @@ class TaggedMesh:
         _, _, self._roots, self._corners = Descendant.itself(mesh, tags)
         ghosts = mesh.comm.allreduce(mesh.topology.index_map(mesh.topology.dim).num_ghosts)
         self._ghosts = meshes.GhostMode.shared_facet if ghosts else meshes.GhostMode.none
+        self._element = mesh.ufl_domain().ufl_coordinate_element()
 
     def descend(self, children: Children) -> None:
         """Go on to the children's mesh."""
@@ -82,12 +83,14 @@ class TaggedMesh:
     def finished(self) -> Descendant:
         """Return the last children, balanced, and with ghosts if the first mesh had them."""
         comm = self.mesh.comm
-        mesh = _partitioned(self.mesh, self._ghosts) if comm.size > 1 else self.mesh
+        # DOLFINx gives the children of flat quadrilaterals a third coordinate.
+        is_new = comm.size > 1 or (self.mesh.geometry.dim,) != self._element.reference_value_shape
+        mesh = _partitioned(self.mesh, self._element, self._ghosts) if is_new else self.mesh
         topology = mesh.topology
         topology.create_connectivity(topology.dim - 1, topology.dim)  # as Gmsh's meshes have it
 
         def moved(rows: Array) -> Array:
-            return fetch(comm, rows, topology.original_cell_index) if comm.size > 1 else rows
+            return fetch(comm, rows, topology.original_cell_index) if is_new else rows
 
         tags = tuple(
             each._replace(tagged=moved(each.tagged), values=moved(each.values)).on(mesh)
@@ -107,14 +110,13 @@ def _shared(mesh: Mesh, dim: int, entities: Array, values: Array) -> tuple[Array
     return counts > 0, (sums / np.maximum(counts, 1)).astype(values.dtype)
 
 
-def _partitioned(mesh: Mesh, ghosts: meshes.GhostMode) -> Mesh:
+def _partitioned(mesh: Mesh, element: Any, ghosts: meshes.GhostMode) -> Mesh:
     """Return a mesh without ghosts, shared out anew. Its cells keep the order of their nodes."""
     geometry, nodes = mesh.geometry, mesh.geometry.index_map()
     cells = geometry.dofmaps[0]
     cells = nodes.local_to_global(cells.ravel()).reshape(cells.shape)
-    x = geometry.x[: nodes.size_local, : geometry.dim]
-    element = mesh.ufl_domain().ufl_coordinate_element()
-    partitioner = meshes.create_cell_partitioner(ghosts, 2)
+    x = geometry.x[: nodes.size_local, : element.reference_value_size]
+    partitioner = meshes.create_cell_partitioner(ghosts, 2) if mesh.comm.size > 1 else None
     return meshes.create_mesh(mesh.comm, cells, element, x, partitioner)
 
 

@@ -1,0 +1,101 @@
+"""What puts a tolerance out of reach, so that no refinement goes on without end."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tmu_fem.adapt.marking import can_refine
+from tmu_fem.adapt.spaces import degree_of
+from tmu_fem.adapt.trial import Trial, relative
+from tmu_fem.evolution.interface import Norm
+from tmu_fem.wave.solution import MeshStep
+
+MOST_MESHES = 30
+SMALLEST_CELL = 1e-9  # of the coordinates, whose rounding then shows in its shape
+MANY_MODES = 300  # from here on a mesh is costly, so a hopeless one is not tried
+RESOLVED, SPAN = 0.4, 3  # a rate is taken from that relative error on, over such a growth
+SLOW = 0.6  # of the rate that a smooth solution has
+SWELLING, SWOLLEN_MESHES = 1.05, 3  # a norm that grows by so much, so often in a row, has no limit
+BYTES_PER_SQUARED_MODE = 640  # 80 × modes × time cells, and the estimate has up to 3 times both
+
+
+class Obstacle(NamedTuple):
+    cause: str
+    remedy: str
+
+
+BLIND = Obstacle(
+    "data that the mesh does not see", "refine the first mesh there, or use a PointSource"
+)
+
+
+def size_limit(max_unknowns: int) -> Obstacle:
+    cause = f"the limit max_unknowns = {max_unknowns:,}"
+    return Obstacle(cause, "raise that, tol or the degree of V")
+
+
+def on_this_mesh(trial: Trial) -> Obstacle | None:
+    """Return what makes a finer mesh useless or impossible. Collective."""
+    mesh, dim = trial.V.mesh, trial.V.mesh.topology.dim
+    if trial.complaint and trial.is_blurred:
+        return Obstacle("the solve on that mesh", f"there {trial.complaint}")
+    if not can_refine(mesh):
+        cell = mesh.topology.cell_name()
+        return Obstacle(f"{cell} cells, which are not refined", "give a finer mesh, or tetrahedra")
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    smallest = mesh.comm.allreduce(mesh.h(dim, cells).min(initial=np.inf), MPI.MIN)
+    extent = mesh.comm.allreduce(np.abs(mesh.geometry.x).max(initial=0.0), MPI.MAX)
+    if trial.is_round_off:
+        return Obstacle("double precision", "raise tol")
+    if smallest < SMALLEST_CELL * extent:
+        return Obstacle("a singular point, whose cells are as small as they can be", _remedy(trial))
+    return None
+
+
+def in_the_trend(
+    trial: Trial, history: list[MeshStep], modes: list[int], tol: float, max_unknowns: int
+) -> Obstacle | None:
+    """Return what the meshes so far foretell, with the `modes` of each.
+
+    Rough data ring at every frequency of a mesh. So their error falls slowly, while the modes
+    multiply, and the cost with their cube.
+    """
+    if len(history) >= MOST_MESHES:
+        return Obstacle(f"the limit of {MOST_MESHES} meshes", _remedy(trial))
+    if modes[-1] < MANY_MODES:
+        return None
+    norms = [step.norm for step in history[-1 - SWOLLEN_MESHES :]]
+    if sum(after > SWELLING * before for before, after in pairwise(norms)) == SWOLLEN_MESHES:
+        return Obstacle("a norm that grows with each mesh, as if infinite", _remedy(trial))
+
+    last, growth = history[-1], 1.0
+    earlier = [k for k, step in enumerate(history) if SPAN * step.unknowns <= last.unknowns]
+    if not earlier:
+        return None
+    before = history[earlier[-1]]
+    span = math.log(last.unknowns / before.unknowns)
+    multiplying = np.clip(math.log(modes[-1] / max(modes[earlier[-1]], 1)) / span, 0.0, 1.0)
+    if relative(before) <= RESOLVED:
+        rate = math.log(relative(before) / relative(last)) / span
+        if rate >= SLOW * degree_of(trial.V) / trial.V.mesh.topology.dim:
+            return None
+        if relative(last) * (last.unknowns / max_unknowns) ** max(rate, 0.0) > tol:
+            return _too_slow(f"max_unknowns = {max_unknowns:,}", trial)
+        growth = (relative(last) / tol) ** (1 / rate)
+    memory = trial.options.max_memory
+    if BYTES_PER_SQUARED_MODE * (modes[-1] * max(growth, SPAN) ** multiplying) ** 2 > memory:
+        return _too_slow(f"max_memory = {memory:.3g} bytes", trial)
+    return None
+
+
+def _too_slow(limit: str, trial: Trial) -> Obstacle:
+    return Obstacle(f"rough data, whose error falls too slowly for {limit}", _remedy(trial))
+
+
+def _remedy(trial: Trial) -> str:
+    other_norm = 'give norm="displacement", ' * (trial.options.norm == Norm.ENERGY)
+    return f"{other_norm}smooth or damp the data, or raise tol"
