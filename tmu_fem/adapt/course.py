@@ -9,7 +9,7 @@ from dolfinx.mesh import MeshTags
 
 from tmu_fem.adapt import obstacles
 from tmu_fem.adapt.marking import Plan, can_refine, cell_count, refined
-from tmu_fem.adapt.obstacles import BLIND, Obstacle
+from tmu_fem.adapt.obstacles import BLIND, MANY_MODES, Obstacle
 from tmu_fem.adapt.spaces import degree_of, unknowns
 from tmu_fem.adapt.trial import Trial, relative
 from tmu_fem.checks import TINY
@@ -17,6 +17,7 @@ from tmu_fem.space.splitting import BOXES
 from tmu_fem.wave.solution import MeshStep
 
 SOLVE_SHARE = 0.4  # of tol, for the basis, the time mesh and the sources together
+LENIENT = 1.75  # times that, and ROUGHLY, with many modes: rough data need thousands for a digit
 AIM, CAUTION = 0.85, 0.08  # of tol, for the mesh; and less by this power of the step to go
 FIRST_ACCURACY, ROUGHLY = 0.03, 0.3  # of an early solve: at most, and of the error to expect
 TRUSTED = 0.2  # the relative error up to which the estimate holds
@@ -48,9 +49,17 @@ class Course:
         self._tol, self._max_unknowns, self._blind_meshes = min(tol, TRUSTED), max_unknowns, 0
         self._modes: list[int] = []
         self._forecast: tuple[float, float] | None = None  # the relative error, from and to
-        self.finest = SOLVE_SHARE * self._tol
         self.first_accuracy = max(FIRST_ACCURACY, self.finest)
         self.obstacle: Obstacle | None = None
+
+    @property
+    def finest(self) -> float:
+        """The tolerance of the solves on the last mesh."""
+        return self._leniency * SOLVE_SHARE * self._tol
+
+    @property
+    def _leniency(self) -> float:
+        return LENIENT if max(self._modes, default=0) >= MANY_MODES else 1.0
 
     def may_be_met(self, trial: Trial) -> bool:
         """Tell whether the part of the error that was measured is within the tolerance."""
@@ -123,4 +132,4 @@ class Course:
         """Note a forecast, and return the tolerance for the solves on its mesh."""
         self._forecast = (error, forecast) if 0 < forecast < error <= LOST else None
         expected = error * (forecast / error) ** power
-        return max(min(ROUGHLY * expected, FIRST_ACCURACY), self.finest)
+        return max(min(self._leniency * ROUGHLY * expected, FIRST_ACCURACY), self.finest)

@@ -16,9 +16,10 @@ from tmu_fem.wave.solution import MeshStep
 
 MOST_MESHES = 30
 SMALLEST_CELL = 1e-9  # of the coordinates, whose rounding then shows in its shape
-MANY_MODES = 300  # from here on a mesh is costly, so a hopeless one is not tried
-RESOLVED, SPAN = 0.4, 3  # a rate is taken from that relative error on, over such a growth
-SLOW = 0.6  # of the rate that a smooth solution has
+MANY_MODES = 150  # from here on a mesh is costly, so a hopeless one is not tried
+MULTIPLYING = 0.3  # the modes of rough data grow with at least this power of the unknowns
+RESOLVED, SPAN = 0.5, 3  # a rate is taken from that relative error on, over such a growth
+SLOW, HOPE = 0.6, 1.25  # of the rate of a smooth solution; times the rate so far, in a forecast
 SWELLING, SWOLLEN_MESHES = 1.05, 3  # a norm that grows by so much, so often in a row, has no limit
 BYTES_PER_SQUARED_MODE = 640  # 80 × modes × time cells, and the estimate has up to 3 times both
 
@@ -72,22 +73,23 @@ def in_the_trend(
     if sum(after > SWELLING * before for before, after in pairwise(norms)) == SWOLLEN_MESHES:
         return Obstacle("a norm that grows with each mesh, as if infinite", _remedy(trial))
 
-    last, growth = history[-1], 1.0
-    earlier = [k for k, step in enumerate(history) if SPAN * step.unknowns <= last.unknowns]
-    if not earlier:
+    last, growth = history[-1], float(SPAN)
+    spans = np.log([last.unknowns / step.unknowns for step in history])
+    earlier = np.flatnonzero(spans >= math.log(SPAN))
+    if not earlier.size:
         return None
-    before = history[earlier[-1]]
-    span = math.log(last.unknowns / before.unknowns)
-    multiplying = np.clip(math.log(modes[-1] / max(modes[earlier[-1]], 1)) / span, 0.0, 1.0)
-    if relative(before) <= RESOLVED:
-        rate = math.log(relative(before) / relative(last)) / span
-        if rate >= SLOW * degree_of(trial.V) / trial.V.mesh.topology.dim:
-            return None
-        if relative(last) * (last.unknowns / max_unknowns) ** max(rate, 0.0) > tol:
+    multiplying = min(math.log(modes[-1] / max(modes[earlier[-1]], 1)) / spans[earlier[-1]], 1.0)
+    if multiplying < MULTIPLYING:
+        return None
+    errors = np.array([relative(step) for step in history])
+    rates = [math.log(errors[k] / errors[-1]) / spans[k] for k in earlier if errors[k] <= RESOLVED]
+    if rates and max(rates) < SLOW * degree_of(trial.V) / trial.V.mesh.topology.dim:
+        rate = HOPE * max(*rates, 0.0)
+        if errors[-1] * (last.unknowns / max_unknowns) ** rate > tol:
             return _too_slow(f"max_unknowns = {max_unknowns:,}", trial)
-        growth = (relative(last) / tol) ** (1 / rate)
+        growth = (errors[-1] / tol) ** (1 / rate)
     memory = trial.options.max_memory
-    if BYTES_PER_SQUARED_MODE * (modes[-1] * max(growth, SPAN) ** multiplying) ** 2 > memory:
+    if BYTES_PER_SQUARED_MODE * (modes[-1] * growth**multiplying) ** 2 > memory:
         return _too_slow(f"max_memory = {memory:.3g} bytes", trial)
     return None
 

@@ -11,7 +11,7 @@ from tmu_fem.adapt import spaces
 from tmu_fem.adapt.course import TRUSTED, Course
 from tmu_fem.adapt.estimate import point_sources
 from tmu_fem.adapt.obstacles import BLIND
-from tmu_fem.adapt.trial import Trial, relative
+from tmu_fem.adapt.trial import Trial, blaming_build, relative
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.progress import Progress
 from tmu_fem.space import fields
@@ -65,9 +65,8 @@ def adapt_wave(
     comm = V.mesh.comm
     options = Options.checked(comm, degree, tol, norm, petsc_options, max_memory, progress)
     with parallel.together(comm):
-        if not callable(build):
-            raise ValueError(f"build must be a function of V, got {type(build).__name__}")
         tags = spaces.checked_tags(V, tags)
+        spaces.check_build(build, tags)
         max_unknowns = checks.count("max_unknowns", max_unknowns, 2**31 - 1)
     parallel.require_same(comm, max_unknowns=max_unknowns, tags=[each.dim for each in tags])
 
@@ -90,7 +89,7 @@ def adapt_wave(
         checks.warn(complaint)
     elif options.tol is None and relative(history[-1]) > TRUSTED and not trial.is_at_rest:
         checks.warn(
-            f"the mesh is too coarse: the error is about {min(relative(history[-1]), 9.99):.0%}, "
+            f"the mesh is too coarse: the error is about {relative(history[-1]):.0%}, "
             f"and past {TRUSTED:.0%} it may be larger than estimated; give a tol to refine it",
             checks.ResolutionWarning,
         )
@@ -102,18 +101,21 @@ def _refine(
 ) -> tuple[Trial, list[MeshStep], str | None]:
     """Return the last trial, the history, and what to tell of a missed tolerance."""
     course, history = Course(options.tol or 0.0, max_unknowns), list[MeshStep]()
-    accuracy = course.first_accuracy
-    while True:
+
+    def attempt(trial: Trial, accuracy: float) -> None:
         reached = f" (from {relative(history[-1]):.1e})" if history else ""
         status.heading = f"mesh {len(history) + 1}{reached}, "
         trial.run(options._replace(tol=accuracy), course.finest, status)
         if course.may_be_met(trial):
             trial.confirm()
         history.append(trial.step)
-        if (following := course.after(trial, history)) is None:
-            break
+
+    attempt(trial, course.first_accuracy)
+    while following := course.after(trial, history):
         del trial.solution  # which may be as large as max_memory
-        trial, accuracy = Trial(build, following.V, following.tags), following.accuracy
+        with blaming_build("a finer mesh"):
+            trial = Trial(build, following.V, following.tags)
+            attempt(trial, following.accuracy)
     if course.obstacle is None:
         return trial, history, None
     trial.confirm()

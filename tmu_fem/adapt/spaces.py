@@ -1,6 +1,7 @@
 """The spaces that `adapt_wave` takes, and the problems that the user's `build` makes on them."""
 
 import copy
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -41,6 +42,18 @@ def checked_tags(V: fem.FunctionSpace, tags: Any) -> tuple[MeshTags, ...]:
         if each.topology is not V.mesh.topology._cpp_object:
             raise ValueError(f"tags[{number}] are of another mesh than V's")
     return listed
+
+
+def check_build(build: Any, tags: tuple[MeshTags, ...]) -> None:
+    """Refuse what cannot be called with V and the tags."""
+    if not callable(build):
+        raise ValueError(f"build must be a function of V, got {type(build).__name__}")
+    try:
+        inspect.signature(build, follow_wrapped=False).bind(None, *tags)
+    except TypeError as error:
+        raise ValueError(
+            f"build must take V and {len(tags)} tags, as many as `tags` holds: {error}"
+        ) from None
 
 
 def unknowns(V: fem.FunctionSpace) -> int:

@@ -28,8 +28,12 @@ ROUND_OFF = 100  # times the rounding of u: what the solves may make of it
 DOUBTFUL = 1.1  # times the distance: an estimate that rests on a guess, and is worth measuring
 MEASURED = 0.1  # of the error: what the mesh for that may leave of the guess
 MORE_CELLS, SPARE_CELLS = 2.0, 100  # that mesh has at most so many times the cells, plus so many
-LARGEST = 100_000  # unknowns for that, past which the guess has to do
+LARGEST, MOST_MODES = 100_000, 300  # unknowns on it, and modes in V: beyond, the guess has to do
+ALL_WRONG = 10.0  # a relative error beyond which the number tells nothing
 CHEAP, FEW_MODES = 4e5, 50  # unknowns × modes, counted as at least so many: always worth it
+
+_RICHER = "a richer space, to estimate the error"
+_REMINDER = "build must make all from the V and the tags that it is given"
 
 
 class Trial:
@@ -51,7 +55,8 @@ class Trial:
         self._build, self.V, self.tags = build, V, tags
         with _recorded() as self._from_build:
             self.problem = spaces.built(build, V, tags)
-        self.is_blind = self._is_confirmed = False
+        self.is_blind = self.is_blurred = self.is_round_off = self.is_at_rest = False
+        self._is_confirmed, self._blur = False, 0.0
 
     def run(self, options: Options, finest: float, status: Progress) -> None:
         """Solve to `options.tol`, and again down to `finest` while that blurs the estimate."""
@@ -94,7 +99,8 @@ class Trial:
         rich = self._solve_richer(richer, self.options._replace(tol=accuracy))
         with ExitStack() as cleanup:
             distance, _ = self._compare(Comparison(self.V, richer, finer, cleanup), rich)
-        if not self.is_blurred:
+        distance = math.sqrt(max(distance**2 - self._blur**2, 0.0))
+        if not self.is_blurred or distance > self.spatial.guess:
             self.spatial = self.spatial.measured(distance, cell_count(self.V.mesh))
 
     @property
@@ -115,7 +121,7 @@ class Trial:
 
     def _finer_mesh(self) -> Descendant | None:
         mesh, spatial, dim = self.V.mesh, self.spatial, self.V.mesh.topology.dim
-        if self.is_at_rest or not can_refine(mesh):
+        if self.is_at_rest or self.solution.modes > MOST_MODES or not can_refine(mesh):
             return None
         is_cheap = 2**dim * self._rich_size * max(self.solution.modes, FEW_MODES) <= CHEAP
         in_doubt = spatial.guess > DOUBTFUL * spatial.distance and not self.is_blurred
@@ -131,7 +137,7 @@ class Trial:
         return refined(mesh, self.tags, forecast.depths, cells)
 
     def _richer(self, finer: Descendant) -> WaveProblem:
-        with _recorded(), _noted(self.V):
+        with _recorded(), blaming_build(_RICHER):
             richer = spaces.built(self._build, spaces.raised(self.V, finer.mesh), finer.tags)
         return spaces.with_finer_rules(richer, self.problem)
 
@@ -144,7 +150,7 @@ class Trial:
 
     def _solve_richer(self, richer: WaveProblem, options: Options) -> WaveSolution:
         self._announce(f"estimate with {spaces.unknowns(richer.V):,} unknowns")
-        with _recorded() as caught, _noted(self.V):
+        with _recorded() as caught, blaming_build(_RICHER):
             rich, complaint = solve(richer, options, status=self._status)
         self.complaint = self.complaint or complaint
         missed = [warning for warning in caught if "problem.sources[" in str(warning.message)]
@@ -157,7 +163,7 @@ class Trial:
 
 
 def relative(step: MeshStep) -> float:
-    return step.error / max(step.norm, TINY)
+    return min(step.error / max(step.norm, TINY), ALL_WRONG)
 
 
 def _has_functions(problem: WaveProblem) -> bool:
@@ -174,12 +180,11 @@ def _recorded() -> Iterator[list[warnings.WarningMessage]]:
 
 
 @contextmanager
-def _noted(V: fem.FunctionSpace) -> Iterator[None]:
+def blaming_build(space: str) -> Iterator[None]:
+    """Add to an error that it came with a `space` which the user has not seen."""
     try:
         yield
     except Exception as error:
-        error.add_note(
-            f"raised for a space of degree {spaces.degree_of(V) + 1}, with which adapt_wave "
-            "estimates the error; build must make all from the V and the tags that it is given"
-        )
+        if not any(_REMINDER in note for note in getattr(error, "__notes__", ())):
+            error.add_note(f"raised when adapt_wave tried {space}; {_REMINDER}")
         raise
