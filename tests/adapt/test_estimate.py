@@ -13,11 +13,13 @@ from tmu_fem import (
     DrivenBoundary,
     Rayleigh,
     ResolutionWarning,
+    Ricker,
     Source,
     WaveProblem,
     adapt_wave,
     solve_wave,
 )
+from tmu_fem.adapt import confirmation
 
 NORMS = ("energy", "displacement")
 
@@ -154,6 +156,19 @@ def test_the_error_of_lumping_the_mass_counts():
 
     sol = adapt_wave(build, line(30, 1))
     check(sol, true_error(sol, u, times=100))
+
+
+def test_a_corner_on_a_mesh_too_large_to_refine_for_the_estimate(monkeypatch):
+    """One degree more shows only a part of the error, and the rest must be guessed."""
+
+    def build(V):
+        shot = Source(lambda x: np.exp(-5 * ((x[0] + 0.4) ** 2 + (x[1] - 0.3) ** 2)), Ricker(0.4))
+        return WaveProblem(V, T=8, bcs=wall(V), sources=shot)
+
+    V = fem.functionspace(exact_waves.l_shape(8), ("P", 3))
+    measured = adapt_wave(build, V)
+    monkeypatch.setitem(confirmation.LARGEST, 2, 0)
+    assert 0.7 < adapt_wave(build, V).error / measured.error < 1
 
 
 def test_a_loose_tolerance_is_not_booked_to_a_fine_mesh():

@@ -133,6 +133,20 @@ def test_hopeless_data_end_early(u0, cause):
     assert not sol.converged and sol.history[-1].unknowns < 3000
 
 
+def test_a_build_that_keeps_the_first_meshs_cells_is_found_out():
+    V = space(1, 40, 2)
+    slow = mesh.locate_entities(V.mesh, 1, lambda x: x[0] > 0.49)
+
+    def build(V):
+        c = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+        c.x.array[:] = 1.0
+        c.x.array[slow] = 0.5
+        return WaveProblem(V, T=1, c=c, sources=PointSource([0.75], Ricker(2)))
+
+    with pytest.raises(UserWarning, match="build does not take all from its arguments"):
+        adapt_wave(build, V, tol=1e-5)
+
+
 def test_the_status_line_names_the_mesh(capsys):
     adapt_wave(mode(1)[0], space(1, 4, 2), tol=1e-3, progress=True)
     assert "mesh 1, 9 unknowns: " in capsys.readouterr().err

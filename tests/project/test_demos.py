@@ -129,8 +129,17 @@ def test_elastic_body(demo):
 
 def test_gmsh_lens(demo):
     pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
-    before, _, focused = demo("gmsh_lens")["frames"]
+    found = demo("gmsh_lens")
+    before, _, focused = found["frames"]
+    assert found["sol"].converged and 0.005 < found["sol"].spatial_error / found["sol"].norm < 0.02
     assert before.max() == pytest.approx(1, abs=0.02) and focused.max() > 2
+
+
+def test_l_shape(demo):
+    found = demo("l_shape")
+    adaptive, uniform = found["sol"].history[-1], found["uniform"][-1]
+    assert adaptive.error <= 1e-3 * adaptive.norm and adaptive.unknowns <= 15_000
+    assert uniform.error > 5 * adaptive.error and uniform.unknowns > 0.7 * adaptive.unknowns
 
 
 def test_plucked_string(demo):

@@ -44,7 +44,7 @@ class Comparison:
         self._comm = V.mesh.comm
         self._matrices = [assemble(form, cleanup) for form in forms(richer)]
         self.diagonals = [np.abs(matrix.diagonal()) for matrix in self._matrices]
-        if any(isinstance(term, PML) for term in richer.damping):
+        if has_layer(richer):
             self._matrices = [assemble(form, cleanup) for form in _without_layer(richer)]
         self._embedding = Operator(embedding(V, richer.V, finer), cleanup)
         self._coarse, self._rich = self._embedding.matrix.createVecs()
@@ -87,6 +87,10 @@ class Comparison:
         self._rich.array_w[:] = y
         self._embedding.matrix.multTranspose(self._rich, self._coarse)
         return self._coarse.array_r.copy()
+
+
+def has_layer(problem: WaveProblem) -> bool:
+    return any(isinstance(term, PML) for term in problem.damping)
 
 
 def physical_cells(problem: WaveProblem) -> Array:

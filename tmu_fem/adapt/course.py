@@ -11,7 +11,7 @@ from tmu_fem.adapt import obstacles
 from tmu_fem.adapt.marking import Plan, can_refine, cell_count, refined
 from tmu_fem.adapt.obstacles import BLIND, MANY_MODES, Obstacle
 from tmu_fem.adapt.spaces import degree_of, unknowns
-from tmu_fem.adapt.trial import Trial, relative
+from tmu_fem.adapt.trial import TRUSTED, Trial, relative
 from tmu_fem.checks import TINY
 from tmu_fem.space.splitting import BOXES
 from tmu_fem.wave.solution import MeshStep
@@ -20,7 +20,6 @@ SOLVE_SHARE = 0.4  # of tol, for the basis, the time mesh and the sources togeth
 LENIENT = 1.75  # times that, and ROUGHLY, with many modes: rough data need thousands for a digit
 AIM, CAUTION = 0.85, 0.08  # of tol, for the mesh; and less by this power of the step to go
 FIRST_ACCURACY, ROUGHLY = 0.03, 0.3  # of an early solve: at most, and of the error to expect
-TRUSTED = 0.2  # the relative error up to which the estimate holds
 GROWTH, LAST_GROWTH = 4.0, 8.0  # of the cells on the word of one estimate; if that ends the run
 AS_FORECAST, MISLED = 0.6, 0.3  # of the digits promised: a usual gain; one of ill-chosen cells
 LOST = 0.7  # the relative error from which the waves are not where they belong
@@ -46,7 +45,7 @@ class Course:
     """
 
     def __init__(self, tol: float, max_unknowns: int) -> None:
-        self._tol, self._max_unknowns, self._blind_meshes = min(tol, TRUSTED), max_unknowns, 0
+        self._tol, self._max_unknowns, self._blind_meshes = tol, max_unknowns, 0
         self._modes: list[int] = []
         self._forecast: tuple[float, float] | None = None  # the relative error, from and to
         self.first_accuracy = max(FIRST_ACCURACY, self.finest)

@@ -82,6 +82,14 @@ def cell_count(mesh: Mesh) -> int:
     return int(mesh.topology.index_map(mesh.topology.dim).size_global)
 
 
+def cell_sizes(mesh: Mesh) -> tuple[float, float]:
+    """Return the least and the greatest diameter of a cell. Collective."""
+    dim, comm = mesh.topology.dim, mesh.comm
+    sizes = mesh.h(dim, np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32))
+    smallest = comm.allreduce(sizes.min(initial=np.inf), MPI.MIN)
+    return smallest, comm.allreduce(sizes.max(initial=0.0), MPI.MAX)
+
+
 def can_refine(mesh: Mesh) -> bool:
     return mesh.topology.cell_name() in SIMPLICES + BOXES
 

@@ -1,16 +1,16 @@
 """What puts a tolerance out of reach, so that no refinement goes on without end."""
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from tmu_fem.adapt.marking import can_refine
+from tmu_fem.adapt.marking import can_refine, cell_sizes
 from tmu_fem.adapt.spaces import degree_of
 from tmu_fem.adapt.trial import Trial, relative
+from tmu_fem.checks import TINY
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.wave.solution import MeshStep
 
@@ -20,7 +20,8 @@ MANY_MODES = 150  # from here on a mesh is costly, so a hopeless one is not trie
 MULTIPLYING = 0.3  # the modes of rough data grow with at least this power of the unknowns
 RESOLVED, SPAN = 0.5, 3  # a rate is taken from that relative error on, over such a growth
 SLOW, HOPE = 0.6, 1.25  # of the rate of a smooth solution; times the rate so far, in a forecast
-SWELLING, SWOLLEN_MESHES = 1.05, 3  # a norm that grows by so much, so often in a row, has no limit
+SWELLING, SWOLLEN_MESHES = 0.05, 3  # a norm that grows by so much, so often in a row, has no limit
+STEADY = 0.3  # of the largest of those steps: a narrow pulse that is found makes uneven ones
 BYTES_PER_SQUARED_MODE = 640  # 80 × modes × time cells, and the estimate has up to 3 times both
 
 
@@ -41,18 +42,16 @@ def size_limit(max_unknowns: int) -> Obstacle:
 
 def on_this_mesh(trial: Trial) -> Obstacle | None:
     """Return what makes a finer mesh useless or impossible. Collective."""
-    mesh, dim = trial.V.mesh, trial.V.mesh.topology.dim
+    mesh = trial.V.mesh
     if trial.complaint and trial.is_blurred:
         return Obstacle("the solve on that mesh", f"there {trial.complaint}")
     if not can_refine(mesh):
         cell = mesh.topology.cell_name()
         return Obstacle(f"{cell} cells, which are not refined", "give a finer mesh, or tetrahedra")
-    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    smallest = mesh.comm.allreduce(mesh.h(dim, cells).min(initial=np.inf), MPI.MIN)
     extent = mesh.comm.allreduce(np.abs(mesh.geometry.x).max(initial=0.0), MPI.MAX)
     if trial.is_round_off:
         return Obstacle("double precision", "raise tol")
-    if smallest < SMALLEST_CELL * extent:
+    if cell_sizes(mesh)[0] < SMALLEST_CELL * extent:
         return Obstacle("a singular point, whose cells are as small as they can be", _remedy(trial))
     return None
 
@@ -69,8 +68,11 @@ def in_the_trend(
         return Obstacle(f"the limit of {MOST_MESHES} meshes", _remedy(trial))
     if modes[-1] < MANY_MODES:
         return None
-    norms = [step.norm for step in history[-1 - SWOLLEN_MESHES :]]
-    if sum(after > SWELLING * before for before, after in pairwise(norms)) == SWOLLEN_MESHES:
+    norms = [max(step.norm, TINY) for step in history[-1 - SWOLLEN_MESHES :]]
+    swellings = np.diff(np.log(norms))
+    if swellings.size == SWOLLEN_MESHES and swellings.min() > max(
+        SWELLING, STEADY * swellings.max()
+    ):
         return Obstacle("a norm that grows with each mesh, as if infinite", _remedy(trial))
 
     last, growth = history[-1], float(SPAN)

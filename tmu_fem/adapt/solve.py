@@ -8,10 +8,10 @@ from dolfinx.mesh import MeshTags
 
 from tmu_fem import checks, linear_solver, parallel
 from tmu_fem.adapt import spaces
-from tmu_fem.adapt.course import TRUSTED, Course
+from tmu_fem.adapt.course import Course
 from tmu_fem.adapt.estimate import point_sources
 from tmu_fem.adapt.obstacles import BLIND
-from tmu_fem.adapt.trial import Trial, blaming_build, relative
+from tmu_fem.adapt.trial import TRUSTED, Trial, relative
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.progress import Progress
 from tmu_fem.space import fields
@@ -49,8 +49,8 @@ def adapt_wave(
         build: `build(V, *tags)` returns the `WaveProblem` on a space. It is called with richer
             spaces and finer meshes, so it must make all that it needs from its arguments.
         V: a scalar or vector Lagrange space on the first mesh.
-        tol: the whole relative error. Simplices are refined locally, and quadrilaterals and
-            hexahedra uniformly. A miss gives an `AccuracyWarning`, and a solution whose
+        tol: the whole relative error, at most 20%. Simplices are refined locally, and
+            quadrilaterals and hexahedra uniformly. A miss gives an `AccuracyWarning`, and
             `converged` is False. By default the mesh is kept, and the error only estimated.
         tags: mesh tags of any dimension, which are carried over to each mesh.
         max_unknowns: where refinement stops. The second solve has 1.3 to 8 times as many.
@@ -100,7 +100,8 @@ def _refine(
     build: spaces.Build, trial: Trial, options: Options, max_unknowns: int, status: Progress
 ) -> tuple[Trial, list[MeshStep], str | None]:
     """Return the last trial, the history, and what to tell of a missed tolerance."""
-    course, history = Course(options.tol or 0.0, max_unknowns), list[MeshStep]()
+    tol = min(options.tol or TRUSTED, TRUSTED)
+    course, history = Course(tol, max_unknowns), list[MeshStep]()
 
     def attempt(trial: Trial, accuracy: float) -> None:
         reached = f" (from {relative(history[-1]):.1e})" if history else ""
@@ -112,17 +113,19 @@ def _refine(
 
     attempt(trial, course.first_accuracy)
     while following := course.after(trial, history):
+        before = trial.reference
         del trial.solution  # which may be as large as max_memory
-        with blaming_build("a finer mesh"):
+        with spaces.blaming_build("a finer mesh"):
             trial = Trial(build, following.V, following.tags)
             attempt(trial, following.accuracy)
+        spaces.check_same_problem(before, trial.step.norm, trial.step.error)
     if course.obstacle is None:
         return trial, history, None
     trial.confirm()
     history[-1] = trial.step
     cause, remedy = course.obstacle
     complaint = (
-        f"the tolerance {options.tol:.1e} was not met, because of {cause}: reached a relative "
+        f"the tolerance {tol:.1e} was not met, because of {cause}: reached a relative "
         f"error of about {relative(history[-1]):.1e} with {history[-1].unknowns:,} unknowns; "
         f"{remedy}"
     )

@@ -2,7 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import basix.ufl
@@ -10,11 +11,15 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from tmu_fem import parallel
+from tmu_fem import checks, parallel
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.sources import Source
+from tmu_fem.wave.solution import MeshStep
+
+UNEXPLAINED, NOTABLE = 3, 0.03  # a change in the norm: times the errors, and of itself
 
 Build = Callable[..., WaveProblem]
+_REMINDER = "build must make all from the V and the tags that it is given"
 
 
 def check_space(V: Any) -> None:
@@ -85,6 +90,31 @@ def built(build: Build, V: fem.FunctionSpace, tags: tuple[MeshTags, ...]) -> Wav
                 "the forms, functions and boundary conditions from that V and from V.mesh"
             )
     return problem
+
+
+@contextmanager
+def blaming_build(space: str) -> Iterator[None]:
+    """Add to an error that it came with a `space` which the user has not seen."""
+    try:
+        yield
+    except Exception as error:
+        if not any(_REMINDER in note for note in getattr(error, "__notes__", ())):
+            error.add_note(f"raised when adapt_wave tried {space}; {_REMINDER}")
+        raise
+
+
+def check_same_problem(before: MeshStep | None, norm: float, error: float) -> None:
+    """Warn of a norm on a finer mesh that the errors do not explain, as with the first's tags."""
+    if before is None:
+        return
+    explained = max(UNEXPLAINED * (before.error + error), NOTABLE * before.norm)
+    if abs(norm - before.norm) > explained:
+        checks.warn(
+            f"the norm went from {before.norm:.3g} to {norm:.3g} on a finer mesh, which the errors "
+            "do not explain; unless the first missed narrow data, build does not take all from its "
+            "arguments: give any mesh tags as `tags`",
+            UserWarning,
+        )
 
 
 def with_finer_rules(richer: WaveProblem, problem: WaveProblem) -> WaveProblem:

@@ -8,32 +8,30 @@ from contextlib import ExitStack, contextmanager
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from tmu_fem import linear_solver
 from tmu_fem.adapt import spaces
-from tmu_fem.adapt.comparison import Comparison
+from tmu_fem.adapt.comparison import Comparison, has_layer
+from tmu_fem.adapt.confirmation import finer_mesh
 from tmu_fem.adapt.estimate import spatial_error
-from tmu_fem.adapt.marking import Plan, can_refine, cell_count, refined
+from tmu_fem.adapt.marking import cell_count, cell_sizes
 from tmu_fem.checks import TINY, Array
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.sources import DrivenBoundary
 from tmu_fem.progress import Progress
-from tmu_fem.space.splitting import BOXES
 from tmu_fem.space.tagged_mesh import Descendant
 from tmu_fem.wave.options import Options
 from tmu_fem.wave.solution import MeshStep, WaveSolution
 from tmu_fem.wave.solve import solve
 
+TRUSTED = 0.2  # the relative error up to which the estimate holds
 BLURRED = 0.5  # of the distance: errors of the two solves that hide it
 SHARP = 0.25  # of the distance: the tolerance with which they are repeated
+COSTLY_MODES, FIRST_LOOK = 100, 1e-3  # with so many and no tol, the richer solve starts with that
 ROUND_OFF = 100  # times the rounding of u: what the solves may make of it
-DOUBTFUL = 1.1  # times the distance: an estimate that rests on a guess, and is worth measuring
-MEASURED = 0.1  # of the error: what the mesh for that may leave of the guess
-MORE_CELLS, SPARE_CELLS = 2.0, 100  # that mesh has at most so many times the cells, plus so many
-LARGEST, MOST_MODES = 100_000, 300  # unknowns on it, and modes in V: beyond, the guess has to do
+GRADED, LARGEST_FACTOR = 8, 300_000  # the largest cell over the smallest; unknowns, in about 2 GB
 ALL_WRONG = 10.0  # a relative error beyond which the number tells nothing
-CHEAP, FEW_MODES = 4e5, 50  # unknowns × modes, counted as at least so many: always worth it
 
 _RICHER = "a richer space, to estimate the error"
-_REMINDER = "build must make all from the V and the tags that it is given"
 
 
 class Trial:
@@ -64,39 +62,42 @@ class Trial:
         self._finest, norm = finest, options.norm
         same = Descendant.itself(self.V.mesh, self.tags)
         richer = self._richer(same)
-        self._rich_size = spaces.unknowns(richer.V)
-        self.first_complaint = self._solve()
-        rich = self._solve_richer(richer, self.options)
+        self._W = richer.V
+        self.first_complaint, accuracy = self._solve(), options.tol
+        if accuracy is None and self.solution.modes >= COSTLY_MODES:
+            accuracy = max(FIRST_LOOK, self.solution.error / (SHARP * self.solution.norm))
+        rich = self._solve_richer(richer, accuracy)
         with ExitStack() as cleanup:
             comparison = Comparison(self.V, richer, same, cleanup)
             while True:
                 distance, samples = self._compare(comparison, rich)
-                accuracy = self.options.tol or math.inf
+                size, accuracy = max(self.solution.norm, rich.norm), accuracy or math.inf
                 if not self.is_blurred or self.complaint or self.is_at_rest or accuracy <= finest:
                     break
-                size = max(self.solution.norm, rich.norm)
                 accuracy = max(SHARP * min(distance / size, accuracy), finest)
-                self.options = options._replace(tol=accuracy)
-                del rich, self.solution
-                self._solve()
-                rich = self._solve_richer(richer, self.options)
+                del rich
+                if self.solution.error > accuracy * size / 2:
+                    self.options = options._replace(tol=accuracy)
+                    del self.solution
+                    self._solve()
+                rich = self._solve_richer(richer, accuracy)
         self.is_blind |= not rich.norm and _has_functions(richer)
         found = comparison.diagonals, distance, self._blur, samples
         self.spatial = spatial_error(self.problem, richer, *found, norm)
 
     def confirm(self) -> None:
-        """Measure the error anew, with one degree more on a finer mesh.
-
-        That is done where one degree alone seems to gain little, and wherever it is cheap: on a
-        few cells a wave may happen to have nothing of the next degree.
-        """
-        finer = None if self._is_confirmed else self._finer_mesh()
-        self._is_confirmed = True
+        """Measure the error anew, with one degree more on a finer mesh, if that is worth it."""
+        if self._is_confirmed or self.is_at_rest:
+            return
+        self._is_confirmed, is_sharp = True, not (self.is_blurred or self.is_round_off)
+        finer = finer_mesh(self._W, self.tags, self.spatial, self.solution.modes, is_sharp)
         if finer is None:
             return
+        before = self.reference
         richer, share = self._richer(finer), self.spatial.total / max(self.solution.norm, TINY)
         accuracy = max(SHARP * min(share, 1.0), self._finest)
-        rich = self._solve_richer(richer, self.options._replace(tol=accuracy))
+        rich = self._solve_richer(richer, accuracy)
+        spaces.check_same_problem(before, rich.norm, rich.error)
         with ExitStack() as cleanup:
             distance, _ = self._compare(Comparison(self.V, richer, finer, cleanup), rich)
         distance = math.sqrt(max(distance**2 - self._blur**2, 0.0))
@@ -107,6 +108,12 @@ class Trial:
     def step(self) -> MeshStep:
         error = math.hypot(self.solution.error, self.spatial.total)
         return MeshStep(spaces.unknowns(self.V), error, self.solution.norm, self.spatial.total)
+
+    @property
+    def reference(self) -> MeshStep | None:
+        """The step, if the norm on a finer mesh must agree with it."""
+        is_fixed = not (self.is_blind or has_layer(self.problem))
+        return self.step if is_fixed and relative(self.step) <= TRUSTED else None
 
     def _compare(self, comparison: Comparison, rich: WaveSolution) -> tuple[float, Array]:
         """Return what the comparison does, and note how much that distance means."""
@@ -119,51 +126,44 @@ class Trial:
         self.is_at_rest = max(self.solution.norm, rich.norm) <= noise
         return distance, samples
 
-    def _finer_mesh(self) -> Descendant | None:
-        mesh, spatial, dim = self.V.mesh, self.spatial, self.V.mesh.topology.dim
-        if self.is_at_rest or self.solution.modes > MOST_MODES or not can_refine(mesh):
-            return None
-        is_cheap = 2**dim * self._rich_size * max(self.solution.modes, FEW_MODES) <= CHEAP
-        in_doubt = spatial.guess > DOUBTFUL * spatial.distance and not self.is_blurred
-        in_doubt &= not self.is_round_off
-        growth = 2**dim if is_cheap or mesh.topology.cell_name() in BOXES else MORE_CELLS
-        if not (is_cheap or in_doubt) or growth * self._rich_size > LARGEST:
-            return None
-        if not in_doubt:
-            return refined(mesh, self.tags, None, math.inf)
-        cells = (growth + is_cheap) * cell_count(mesh) + SPARE_CELLS
-        plan = Plan(mesh, 1, spatial._replace(squares=spatial.guessed, built_up=0.0))
-        forecast = plan.forecast(MEASURED * spatial.guess, cells, least=dim * is_cheap)
-        return refined(mesh, self.tags, forecast.depths, cells)
-
     def _richer(self, finer: Descendant) -> WaveProblem:
-        with _recorded(), blaming_build(_RICHER):
+        with _recorded(), spaces.blaming_build(_RICHER):
             richer = spaces.built(self._build, spaces.raised(self.V, finer.mesh), finer.tags)
         return spaces.with_finer_rules(richer, self.problem)
 
     def _solve(self) -> str | None:
-        self._announce(f"{spaces.unknowns(self.V):,} unknowns")
         with _recorded() as caught:
-            self.solution, self.complaint = solve(self.problem, self.options, status=self._status)
+            self.solution, self.complaint = self._solved(self.problem, self.options.tol)
         self.warnings = self._from_build + caught
         return self.complaint
 
-    def _solve_richer(self, richer: WaveProblem, options: Options) -> WaveSolution:
-        self._announce(f"estimate with {spaces.unknowns(richer.V):,} unknowns")
-        with _recorded() as caught, blaming_build(_RICHER):
-            rich, complaint = solve(richer, options, status=self._status)
+    def _solve_richer(self, richer: WaveProblem, tol: float | None) -> WaveSolution:
+        with _recorded() as caught, spaces.blaming_build(_RICHER):
+            rich, complaint = self._solved(richer, tol)
         self.complaint = self.complaint or complaint
         missed = [warning for warning in caught if "problem.sources[" in str(warning.message)]
         self.is_blind = bool(self.V.mesh.comm.allreduce(len(missed)))
         return rich
 
-    def _announce(self, solve: str) -> None:
-        self._status.heading = f"{self._heading}{solve}: "
+    def _solved(self, problem: WaveProblem, tol: float | None) -> tuple[WaveSolution, str | None]:
+        purpose = "" if problem is self.problem else "estimate with "
+        self._status.heading = f"{self._heading}{purpose}{spaces.unknowns(problem.V):,} unknowns: "
         self._status("assembling")
+        solver = self.options.petsc_options or _solver_for(problem.V)
+        options = self.options._replace(tol=tol, petsc_options=solver)
+        return solve(problem, options, status=self._status)
 
 
 def relative(step: MeshStep) -> float:
     return min(step.error / max(step.norm, TINY), ALL_WRONG)
+
+
+def _solver_for(V: fem.FunctionSpace) -> linear_solver.Options | None:
+    """Ask for a factor on a graded 3D mesh, where iterations are slow and the factor is small."""
+    if V.mesh.topology.dim < 3 or spaces.unknowns(V) > LARGEST_FACTOR:
+        return None
+    smallest, largest = cell_sizes(V.mesh)
+    return linear_solver.cholesky(V.mesh.comm.size, None) if largest > GRADED * smallest else None
 
 
 def _has_functions(problem: WaveProblem) -> bool:
@@ -177,14 +177,3 @@ def _recorded() -> Iterator[list[warnings.WarningMessage]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         yield caught
-
-
-@contextmanager
-def blaming_build(space: str) -> Iterator[None]:
-    """Add to an error that it came with a `space` which the user has not seen."""
-    try:
-        yield
-    except Exception as error:
-        if not any(_REMINDER in note for note in getattr(error, "__notes__", ())):
-            error.add_note(f"raised when adapt_wave tried {space}; {_REMINDER}")
-        raise
