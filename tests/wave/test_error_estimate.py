@@ -9,6 +9,8 @@ from tests.support.damped_structures import damped_draw
 from tests.support.structures import draw
 from tmu_fem import AccuracyWarning, solve_wave
 
+LONG_DRIFT, CREEP, SOFT_SUPPORT = 257, 203, 271  # the hardest of some hundred seeds
+
 
 def check(case, seed, norm, max_memory=2e7):
     """Return the true error over `sol.error`, having checked that a miss is reported."""
@@ -24,12 +26,12 @@ def check(case, seed, norm, max_memory=2e7):
 
 
 @pytest.mark.parametrize("norm", ["energy", "displacement"])
-@pytest.mark.parametrize("seed", [*range(24), 257])  # the last drifts for 1e9 radians
+@pytest.mark.parametrize("seed", [*range(24), LONG_DRIFT])
 def test_the_true_error_is_at_most_three_times_the_estimate(seed, norm):
     assert check(draw(seed, 16), seed, norm) <= 3
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), CREEP, SOFT_SUPPORT])
 def test_and_so_it_is_with_each_kind_of_damping_on_each_kind_of_body(seed):
     norm = ("energy", "displacement")[seed // 4 % 2]
     assert check(damped_draw(seed, 12), seed, norm) <= 3

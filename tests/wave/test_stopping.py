@@ -1,5 +1,9 @@
 """When `solve_wave` stops: on rough data, in either norm, and short of a hopeless tolerance."""
 
+from types import SimpleNamespace
+
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -17,6 +21,8 @@ from tmu_fem import (
     solve_spacetime,
     solve_wave,
 )
+from tmu_fem.evolution.interface import Estimate, Norm, Scope
+from tmu_fem.wave.budget import Budget
 
 
 @pytest.fixture(scope="module")
@@ -113,3 +119,14 @@ def test_space_time_meshes_count_the_ramp_too():
 def test_a_real_step_is_refused():
     with pytest.raises(ValueError, match=r"jumps at t = 0.5, by \d+% of its range"):
         solve_wave(burst(0.25)[0])
+
+
+def test_a_long_smooth_run_is_not_given_up_while_it_has_hardly_begun_to_converge():
+    """These are the errors of the Ricker benchmark at T = 100, which goes on to converge."""
+    errors = {187: (1.07, 0.8), 233: (0.86, 0.62), 453: (0.17, 0.083), 939: (9.5e-4, 3e-4)}
+    budget, estimates = Budget(Norm.ENERGY, 1e-6, 4e9, 100.0, 36481, 6, fixed=True), []
+    for size, error in errors.items():
+        error, none = np.array(error), np.zeros(2)
+        estimates.append(Estimate(size, error, error, none, none, np.ones(2), 1.0))
+        evolution = SimpleNamespace(omega=np.ones(size), comm=MPI.COMM_SELF)
+        assert not budget.may_stop([evolution], estimates, Scope(36481, 6569, 1))

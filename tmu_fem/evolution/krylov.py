@@ -26,6 +26,7 @@ from tmu_fem.evolution.system import System
 from tmu_fem.progress import Progress
 
 LEAST_GROWTH, STEPS_PER_LOAD = 8, 3  # vectors: fewer would tell too little of the error
+FIRST_COUPLED = 16  # a lossy region may fill fewer with its creep, and hide what rings outside
 GROWTH_IF_FAR, GROWTH_IF_NEAR = 0.25, 0.1  # of the basis, so that little of it is in vain
 CONVERGING = 0.1  # the relative error from which the end may come suddenly
 DRIFT = 1e-4  # of the tolerance: how far the basis may be from orthonormal
@@ -98,7 +99,14 @@ class Krylov:
         m = (np.sqrt(n**2 + 4 * squares * floats) - n) / (2 * squares)
         if self._pencil:
             m = min(m, np.cbrt(memory / BYTES_PER_CUBE))
-        return max(int(m), 2 * max(LEAST_GROWTH, STEPS_PER_LOAD * width))
+        return max(int(m), 2 * self._least_growth)
+
+    @property
+    def _least_growth(self) -> int:
+        is_early = self._pencil is not None and self._process.basis.size <= FIRST_COUPLED
+        return max(
+            FIRST_COUPLED if is_early else LEAST_GROWTH, STEPS_PER_LOAD * self._process.width
+        )
 
     def _is_done(self, goal: Goal) -> bool:
         if not self._estimates:
@@ -111,7 +119,7 @@ class Krylov:
         process, size, error = self._process, self._process.basis.size, self._relative_error(goal)
         # Coupled modes cost far more to compare than to add.
         growth = GROWTH_IF_NEAR if error < CONVERGING and not self._pencil else GROWTH_IF_FAR
-        more = max(LEAST_GROWTH, STEPS_PER_LOAD * process.width, int(size * growth))
+        more = max(self._least_growth, int(size * growth))
         target = min(size + more, self._scope.capacity)
         if size and 2 * (target - size) < more and target < self._scope.unknowns:
             return False

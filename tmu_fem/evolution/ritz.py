@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from tmu_fem import parallel
-from tmu_fem.checks import EPS, Array
+from tmu_fem.checks import EPS, TINY, Array
 from tmu_fem.evolution.decoupling import decouple
 from tmu_fem.evolution.interface import Evolution, Motion
 from tmu_fem.evolution.lifts import Lifted
@@ -19,6 +19,7 @@ from tmu_fem.evolution.shift import HIGHEST, LOWEST
 from tmu_fem.evolution.shifted import ShiftedSolver
 from tmu_fem.evolution.system import NOT_DEFINITE, NOT_SEMI_DEFINITE, System
 from tmu_fem.volterra.duhamel import Duhamel
+from tmu_fem.volterra.forcing import Forcing
 
 ULPS = 4  # of the largest eigenvalue of QᵀMQ: how well any is known
 RIGID = 8  # a μ within so many times its doubt cannot be told from zero
@@ -47,6 +48,7 @@ class Ritz:
         """`negligible` is an error of phase that is worth no work."""
         self._matrices, self._T, shift = system.matrices, system.T, solver.shift
         self._rate_doubt = np.array(EPS * system.fastest_coupling)  # the same, of each mode's c
+        self._load_doubt = np.zeros(1)  # and relative, of its load
         matrices, comm = self._matrices, self._matrices.comm
         # One rank's eigenvectors serve all: another's could differ in sign.
         with parallel.together(comm):
@@ -84,7 +86,12 @@ class Ritz:
             weights[np.ix_(balanced, self.rigid)] = 0.0
 
         omega = np.sqrt(mu)
-        self._loads = lifted.modal_loads(weights, omega, self.rigid)
+        loads = lifted.modal_loads(weights, omega, self.rigid)
+        # A load that is nearly balanced moves a soft support by its entries' random rounding too.
+        rounding = EPS / np.sqrt(matrices.size) * np.outer(lifted.sizes, ~self.rigid)
+        self._other_loads = lifted.modal_loads(weights + rounding, omega, self.rigid)
+        shares = (rounding / np.maximum(np.abs(weights), rounding + TINY))[lifted.sizes > 0]
+        self._load_doubt = shares.min(axis=0, initial=1.0)
         self._rates, self._negligible = system.damping.of_modes(omega), negligible
         self._coupled: Array | None = None  # the damping's matrix, in the modes
         if process.damping is not None and mu.size:
@@ -100,7 +107,7 @@ class Ritz:
             free=matrices.free,
             basis=process.basis,
             rotation=self._rotation,
-            motion=self._motion(omega),
+            motion=self._motion(omega, loads),
             lifts=lifted.lifts,
             coupling=lifted.coupling(weights, process.watched @ self._rotation),
         )
@@ -108,15 +115,15 @@ class Ritz:
     def phases(self) -> Array:
         """Return how far the doubt may move each mode's phase by the time T."""
         of_spring = self.doubt * self._T / (2 * np.sqrt(np.maximum(self._mu, self._T**-2)))
-        return of_spring + self._rate_doubt * self._T / 2
+        return of_spring + self._rate_doubt * self._T / 2 + self._load_doubt
 
     def from_basis(self, coordinates: Array) -> Array:
         """Turn coordinates of the basis's first vectors, along the last axis, into modal ones."""
         return coordinates @ self._dual[: coordinates.shape[-1]]
 
     def detuned(self) -> Evolution:
-        """Return the evolution with every frequency and damping off by its doubt."""
-        motion = self._motion(np.sqrt(self._mu + self.doubt), self._rate_doubt)
+        """Return the evolution with every frequency, damping and load off by its doubt."""
+        motion = self._motion(np.sqrt(self._mu + self.doubt), self._other_loads, self._rate_doubt)
         return replace(self.evolution, motion=motion)
 
     def noise(self, times: Array) -> Array | None:
@@ -126,8 +133,10 @@ class Ritz:
         z = motion.noise(times)
         return np.array([z.imag / motion.omega, z.real])
 
-    def _motion(self, omega: Array, more_damping: Array | float = 0.0) -> Motion:
-        (forcings, weights), comm = self._loads, self._matrices.comm
+    def _motion(
+        self, omega: Array, loads: tuple[list[Forcing], Array], more_damping: Array | float = 0.0
+    ) -> Motion:
+        (forcings, weights), comm = loads, self._matrices.comm
         if self._coupled is None:
             at_rest = np.zeros(omega.size, complex)
             return Duhamel(omega, forcings, weights, 0.0, at_rest, self._rates)

@@ -53,6 +53,7 @@ class Integrand:
     square: bool
     name: str
     grain: float = 0.0  # the spacing of the times that the function can tell apart
+    first_panels: int = FIRST_PANELS  # fewer do if no narrow feature can hide between the breaks
 
     def ulp(self, a: Array, b: Array) -> Array:
         return np.maximum(np.spacing(np.maximum(np.abs(a), np.abs(b))), self.grain)
@@ -89,9 +90,8 @@ def bisect(integrand: Integrand, breaks: Array) -> Resolved:
     """Split panels until each is resolved, down to the function's own noise, or too narrow."""
     length = integrand.T - integrand.t0
     widths = np.diff(breaks)
-    parts = np.minimum(
-        np.ceil(FIRST_PANELS * widths / length), widths // integrand.floor(breaks[:-1], breaks[1:])
-    )
+    wanted = np.ceil(integrand.first_panels * widths / length)
+    parts = np.minimum(wanted, widths // integrand.floor(breaks[:-1], breaks[1:]))
     edges = subdivide(breaks, np.maximum(parts, 1).astype(int))
     a, b = edges[:-1], edges[1:]
     before = np.full(a.size, np.inf)

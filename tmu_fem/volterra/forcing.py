@@ -98,8 +98,11 @@ class Sampler:
         function, implied = self.prepare(f, name)
         if isinstance(function, Panels):
             return Sampled(tamed(function.restricted(t0, T)), between(implied, t0, T), _no_rows())
+        integrand = Integrand(function, t0, T, square, name)
+        if type(f) is Ricker:  # its support is among the breaks
+            integrand = replace(integrand, first_panels=1)
         with np.errstate(over="ignore", invalid="ignore"):
-            return sample(Integrand(function, t0, T, square, name), merge([breaks, implied]))
+            return sample(integrand, merge([breaks, implied]))
 
     def _record(self, record: Samples) -> Panels:
         first, last = record.times[[0, -1]]

@@ -162,10 +162,13 @@ class Budget:
         return error <= max(self.tol * estimate.norm[k], _attainable(estimate, k))
 
     def _is_slow(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
-        last = estimates[-1]
-        under_way = last.error[Norm.DISPLACEMENT] < UNDER_WAY * _deformation(last)
+        last, half = estimates[-1], forecast.at_half_size(estimates)
+        # A long smooth run stalls before it converges, so a rate must not reach back to then.
+        under_way = half and half.error[Norm.DISPLACEMENT] < UNDER_WAY * _deformation(half)
         can_judge = under_way and last.size >= max(JUDGED_MODES, JUDGED_PER_LOAD * scope.width)
-        return can_judge and (scope.has_kinks or forecast.order(estimates, self.norm) < SLOW_ORDER)
+        if not can_judge:
+            return False
+        return scope.has_kinks or forecast.order(estimates, self.norm) < SLOW_ORDER
 
     def _is_rough(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
         if not self._is_slow(estimates, scope):

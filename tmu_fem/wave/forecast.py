@@ -14,10 +14,14 @@ AUDIBLE = 0.01  # of the loudest sample: a ringing that is quieter has not begun
 FADINGS = 6  # a ringing that dies away is followed down by so many more factors of AUDIBLE
 
 
+def at_half_size(estimates: Sequence[Estimate]) -> Estimate | None:
+    """Return the latest estimate of a basis at most half as large as the last."""
+    return next((e for e in reversed(estimates) if 0 < 2 * e.size <= estimates[-1].size), None)
+
+
 def order(estimates: Sequence[Estimate], norm: Norm) -> float:
     """Return the p of error ~ modes^(−p), since the basis was half its size."""
-    last = estimates[-1]
-    half = next((e for e in reversed(estimates) if 0 < 2 * e.size <= last.size), None)
+    last, half = estimates[-1], at_half_size(estimates)
     if half is None or not last.error[norm] * half.error[norm]:
         return np.inf
     return float(np.log(half.error[norm] / last.error[norm]) / np.log(last.size / half.size))
