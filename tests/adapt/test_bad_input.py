@@ -15,6 +15,7 @@ def cases():
     domain, other, good = box(1, 6), box(1, 6), mode(1)[0]
     V, P1 = fem.functionspace(domain, ("P", 2)), basix.ufl.element("P", "interval", 1)
     problem, held = good(V), wall(V)
+    prisms = fem.functionspace(box(3, 2, "prism"), ("P", 2))
     speed = interpolant(V, lambda x: 1 + x[0])
     foreign = mesh.meshtags(other, 1, np.zeros(0, np.int32), np.zeros(0, np.int32))
     own = mesh.meshtags(domain, 1, np.zeros(0, np.int32), np.zeros(0, np.int32))
@@ -43,6 +44,7 @@ def cases():
         "DG": (good, space(("DG", 1)), {}, "Lagrange space, got discontinuous P"),
         "bubbles": (good, space(("Bubble", 2)), {}, "Lagrange space, got bubble"),
         "mixed": (good, space(basix.ufl.mixed_element([P1, P1])), {}, "got a mixed space"),
+        "prisms": (good, prisms, {}, "got degree 2 on prisms"),
         "tol": (good, V, {"tol": 0}, "tol must be > 0"),
         "max_unknowns": (good, V, {"max_unknowns": 0}, "max_unknowns must be at least 1"),
     }

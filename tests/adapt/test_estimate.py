@@ -10,6 +10,7 @@ from tests.support.exact_waves import gauss, mode, true_error
 from tests.support.waves import box, left, wall
 from tmu_fem import (
     PML,
+    AccuracyWarning,
     DrivenBoundary,
     Rayleigh,
     ResolutionWarning,
@@ -54,6 +55,16 @@ def test_standing_waves(dim, degree, n, norm):
     build, u = mode(dim, T=2 / dim**2)
     sol = adapt_wave(build, fem.functionspace(box(dim, n), ("P", degree)), norm=norm)
     check(sol, true_error(sol, u, norm, times=12, degree=2 * degree + 4))
+
+
+def test_prisms_are_only_estimated():
+    def u(x, t):
+        return np.cos(np.pi * x[2]) * np.cos(np.pi * t)
+
+    V = fem.functionspace(box(3, 6, "prism"), ("P", 1))
+    with pytest.warns(AccuracyWarning, match="prism cells, which are not refined"):
+        sol = adapt_wave(lambda V: WaveProblem(V, T=1, u0=lambda x: u(x, 0)), V, tol=0.01)
+    assert sol.error == pytest.approx(true_error(sol, u, times=8, degree=4), rel=0.2)
 
 
 def test_the_solution_is_that_of_solve_wave_and_its_errors_add_up():

@@ -28,15 +28,15 @@ def finer_mesh(
     tags: tuple[MeshTags, ...],
     error: SpatialError,
     modes: int,
-    is_sharp: bool,
+    matters: bool,
 ) -> Descendant | None:
     """Return a finer mesh for the richer space W, if any. Collective.
 
-    `is_sharp` says that the `error` stands out from those of the solves.
+    `matters` says that a guess in the `error` could mislead.
     """
     mesh, dim, size = W.mesh, W.mesh.topology.dim, unknowns(W)
     is_cheap = 2**dim * size * max(modes, FEW_MODES) <= CHEAP
-    in_doubt = is_sharp and error.guess > DOUBTFUL * error.distance
+    in_doubt = matters and error.guess > DOUBTFUL * error.distance
     growth = 2**dim if is_cheap or mesh.topology.cell_name() in BOXES else MORE_CELLS
     is_affordable = can_refine(mesh) and modes <= MOST_MODES and growth * size <= LARGEST[dim]
     if not (is_affordable and (is_cheap or in_doubt)):
@@ -46,4 +46,5 @@ def finer_mesh(
     cells = (growth + is_cheap) * cell_count(mesh) + SPARE_CELLS
     plan = Plan(mesh, 1, error._replace(squares=error.guessed, built_up=0.0))
     forecast = plan.forecast(MEASURED * error.guess, cells, least=dim * is_cheap)
-    return refined(mesh, tags, forecast.depths, cells)
+    finer = refined(mesh, tags, forecast.depths, cells)
+    return finer if size * cell_count(finer.mesh) <= LARGEST[dim] * cell_count(mesh) else None

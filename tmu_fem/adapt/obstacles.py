@@ -10,7 +10,7 @@ import numpy as np
 from tmu_fem.adapt.marking import can_refine, cell_sizes
 from tmu_fem.adapt.spaces import degree_of
 from tmu_fem.adapt.trial import Trial, relative
-from tmu_fem.checks import TINY
+from tmu_fem.checks import EPS, TINY
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.wave.solution import MeshStep
 
@@ -87,9 +87,10 @@ def in_the_trend(
     rates = [math.log(errors[k] / errors[-1]) / spans[k] for k in earlier if errors[k] <= RESOLVED]
     if rates and max(rates) < SLOW * degree_of(trial.V) / trial.V.mesh.topology.dim:
         rate = HOPE * max(*rates, 0.0)
-        if errors[-1] * (last.unknowns / max_unknowns) ** rate > tol:
+        at_least = trial.spatial.distance / max(last.norm, TINY)  # the guessed rest is cautious
+        if at_least * (last.unknowns / max_unknowns) ** rate > tol:
             return _too_slow(f"max_unknowns = {max_unknowns:,}", trial)
-        growth = (errors[-1] / tol) ** (1 / rate)
+        growth = max(at_least / tol, 1.0) ** (1 / max(rate, EPS))
     memory = trial.options.max_memory
     if BYTES_PER_SQUARED_MODE * (modes[-1] * growth**multiplying) ** 2 > memory:
         return _too_slow(f"max_memory = {memory:.3g} bytes", trial)

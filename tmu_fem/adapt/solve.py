@@ -20,6 +20,7 @@ from tmu_fem.wave.options import Options
 from tmu_fem.wave.solution import MeshStep, WaveSolution
 
 FINEST = 1e-7  # the tolerance down to which solves are repeated for the estimate's sake alone
+MARGIN = 1.5  # times the estimate: a tolerance that is met even if a guess in it is too small
 
 POINT_SOURCE = (
     "a point source has infinite energy in 2D and 3D, so tol, sol.error and sol.norm are of the "
@@ -77,7 +78,7 @@ def adapt_wave(
             checks.warn(POINT_SOURCE, UserWarning)
         if options.tol is None:
             trial.run(options, FINEST, status)
-            trial.confirm()
+            trial.confirm(matters=True)
             history, complaint = [trial.step], trial.first_complaint or _doubt(trial)
         else:
             trial, history, complaint = _refine(build, trial, options, max_unknowns, status)
@@ -108,7 +109,7 @@ def _refine(
         status.heading = f"mesh {len(history) + 1}{reached}, "
         trial.run(options._replace(tol=accuracy), course.finest, status)
         if course.may_be_met(trial):
-            trial.confirm()
+            trial.confirm(matters=MARGIN * relative(trial.step) > tol)
         history.append(trial.step)
 
     attempt(trial, course.first_accuracy)
@@ -121,7 +122,7 @@ def _refine(
         spaces.check_same_problem(before, trial.step.norm, trial.step.error)
     if course.obstacle is None:
         return trial, history, None
-    trial.confirm()
+    trial.confirm(matters=False)
     history[-1] = trial.step
     cause, remedy = course.obstacle
     complaint = (

@@ -26,16 +26,20 @@ def check_space(V: Any) -> None:
     """Refuse all but continuous Lagrange spaces, whose degree we know how to raise."""
     if not isinstance(V, fem.FunctionSpace):
         raise ValueError(f"V must be a dolfinx.fem.FunctionSpace, got {type(V).__name__}")
-    element = V.ufl_element()
+    element, cell = V.ufl_element(), V.mesh.topology.cell_name()
     if element.is_mixed or V.component():
         found = "a mixed space, or a part of a space"
     elif element.is_symmetric:
         found = "a space of symmetric tensors"
     elif element.family_name != "P" or element.discontinuous:
         found = "discontinuous " * (element.family_name == "P") + f"{element.family_name} elements"
+    elif cell in ("prism", "pyramid") and element.degree > 1:
+        found = f"degree {element.degree} on {cell}s, where DOLFINx has no higher one"
     else:
         return
-    raise ValueError(f"adapt_wave needs a scalar or vector Lagrange space, got {found}")
+    raise ValueError(
+        f"adapt_wave raises the degree of a scalar or vector Lagrange space, got {found}"
+    )
 
 
 def checked_tags(V: fem.FunctionSpace, tags: Any) -> tuple[MeshTags, ...]:

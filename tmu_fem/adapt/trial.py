@@ -85,12 +85,16 @@ class Trial:
         found = comparison.diagonals, distance, self._blur, samples
         self.spatial = spatial_error(self.problem, richer, *found, norm)
 
-    def confirm(self) -> None:
-        """Measure the error anew, with one degree more on a finer mesh, if that is worth it."""
+    def confirm(self, matters: bool) -> None:
+        """Measure the error anew, with one degree more on a finer mesh, if that is worth it.
+
+        Unless it `matters`, that is only where it is cheap.
+        """
         if self._is_confirmed or self.is_at_rest:
             return
-        self._is_confirmed, is_sharp = True, not (self.is_blurred or self.is_round_off)
-        finer = finer_mesh(self._W, self.tags, self.spatial, self.solution.modes, is_sharp)
+        self._is_confirmed = True
+        matters &= not (self.is_blurred or self.is_round_off)
+        finer = finer_mesh(self._W, self.tags, self.spatial, self.solution.modes, matters)
         if finer is None:
             return
         before = self.reference
