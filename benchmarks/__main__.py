@@ -5,7 +5,16 @@ import sys
 import time
 from importlib import import_module
 
-SUITES = ("oscillator", "wave", "explicit", "structure", "scaling", "large", "multigrid")
+SUITES = (
+    "oscillator",
+    "wave",
+    "explicit",
+    "structure",
+    "scaling",
+    "large",
+    "adaptive",
+    "multigrid",
+)
 
 if unknown := set(sys.argv[1:]) - set(SUITES):
     sys.exit(f"no suite is named {unknown.pop()!r}; choose from {', '.join(SUITES)}")

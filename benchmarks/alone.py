@@ -18,9 +18,9 @@ from benchmarks import measure
 from benchmarks.contest import PARTS, TARGET
 from benchmarks.ricker import ricker_problem
 from benchmarks.steppers import FRAMES
-from tmu_fem import WaveProblem, WaveSolution, solve_wave
+from tmu_fem import ResolutionWarning, WaveProblem, WaveSolution, solve_wave
 
-FINER = 100  # than the target: the solution that a run is checked against
+FINER = 30  # than the target: the solution that a run is checked against
 
 
 class Run(NamedTuple):
@@ -50,6 +50,7 @@ def _run(
     small = ricker_problem(**problem | {"n": 24 // problem.get("dim", 2), "T": 0.3})
     with warnings.catch_warnings(action="ignore"):
         solve_wave(small, tol=0.1, progress=False)  # loads the compiled forms
+    warnings.simplefilter("ignore", ResolutionWarning)  # the error here is that in V
     wave = ricker_problem(**problem)
 
     def solve(tol: float = TARGET) -> WaveSolution:

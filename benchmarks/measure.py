@@ -65,7 +65,7 @@ def _profile(job: Callable[[], Any], parts: dict[str, tuple[str, str]]) -> dict[
 
 def show_profile(seconds: dict[str, float]) -> None:
     total = sum(seconds.values())
-    shares = ", ".join(f"{label} {s / total:.0%}" for label, s in seconds.items() if s)
+    shares = ", ".join(f"{name} {s / total:.0%}" for name, s in seconds.items() if s > total / 200)
     print(f"    profile: {shares}", flush=True)
 
 

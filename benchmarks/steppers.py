@@ -105,8 +105,8 @@ def leapfrog(system: System, steps: int) -> Array:
             change.axpy(early[n] - 2 * s[n] + late[n], b)
         if n and n % (steps // FRAMES) == 0:
             mean = step + a / 2 + change / 24
-            jerk = A * mean + (late[n] - early[n]) / 2 * b
-            frames.append([u.array.copy(), (mean.array - jerk.array / 6) / tau])
+            jerk = (A * mean).array + (late[n] - early[n]) / 2 * b.array
+            frames.append([u.array.copy(), (mean.array - jerk / 6) / tau])
         step.maxpy([1.0, 1 / 12] if n else [1 / 2, 1 / 24], [a, change])
         u.axpy(1.0, step)
     return np.array(frames)
