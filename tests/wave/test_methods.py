@@ -9,11 +9,21 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from tests.support.methods import by_krylov, by_laguerre, chosen, distance, solved
 from tests.support.waves import box, bump, left, wall
-from tmu_fem import PML, ModalDamping, Rayleigh, Ricker, Samples, Source, WaveProblem, solve_wave
+from tmu_fem import (
+    PML,
+    ModalDamping,
+    PointSource,
+    Rayleigh,
+    Ricker,
+    Samples,
+    Source,
+    WaveProblem,
+    solve_wave,
+)
 from tmu_fem.evolution import inverse
 from tmu_fem.evolution.krylov import Krylov
 from tmu_fem.evolution.series import Laguerre
@@ -89,6 +99,15 @@ def test_a_basis_that_would_not_fit_the_memory_gives_way_to_windows():
     problem = shots(fem.functionspace(box(2, 64), ("P", 2)), 1, T=8.0, frequency=5)
     assert chosen(problem, tol=1e-4) is Krylov
     assert chosen(problem, tol=1e-4, max_memory=3e7) is Laguerre
+
+
+@pytest.mark.parametrize("norm", ["energy", "displacement"])
+def test_a_sudden_load_on_a_stiff_solid_takes_the_krylov_method(norm):
+    beam = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 0.1, 0.05]], [40, 4, 2])
+    V = fem.functionspace(beam, ("P", 2))
+    tip = PointSource([1, 0.1, 0.05], 1e3)
+    problem = WaveProblem(V, T=0.05, c=5e3, bcs=[wall(V, where=left)], sources=tip)
+    assert chosen(problem, norm=norm) is Krylov
 
 
 def column(signal, T):

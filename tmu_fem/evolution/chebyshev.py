@@ -14,7 +14,7 @@ from scipy import linalg
 from tmu_fem import parallel
 from tmu_fem.checks import EPS, Array
 from tmu_fem.evolution import response
-from tmu_fem.evolution.frequency import excited_frequency, is_abrupt
+from tmu_fem.evolution.frequency import band, excited_frequency, is_abrupt
 from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Method, Norm, Scope
 from tmu_fem.evolution.lifts import Lifts
 from tmu_fem.evolution.polynomial import diagonalised
@@ -53,7 +53,7 @@ def cost(system: System, goal: Goal) -> float:
         return np.inf
     n, bound, frequency = matrices.size, BOUND_OVER_TOP * matrices.top, excited_frequency(system)
     terms = loads * response.most_terms(system, bound)
-    radians = response.band(frequency, goal.tol) * system.T
+    radians = band(frequency, goal.tol) * system.T
     rank, table = radians / np.pi + response.SPARE_RANK, terms * TIME_COEFFICIENTS * radians
     too_fine = goal.tol < max(FINEST, EPS * bound * system.T / frequency / LIMITING)
     if too_fine or table > LARGEST_TABLE or 8 * n * (rank + WORK_VECTORS) > goal.memory:

@@ -8,15 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from tmu_fem.evolution import chebyshev
-from tmu_fem.evolution.frequency import excited_frequency
+from tmu_fem.evolution.frequency import band, excited_frequency
 from tmu_fem.evolution.interface import Goal, Method
 from tmu_fem.evolution.krylov import Krylov
 from tmu_fem.evolution.series import Laguerre, longest_window
+from tmu_fem.evolution.shift import first_frequency
 from tmu_fem.evolution.shifted import ShiftedSolver
-from tmu_fem.evolution.system import System
+from tmu_fem.evolution.system import Matrices, System
 from tmu_fem.progress import Progress
 
-SOLVE = {1: 2e-8, 2: 6e-8, 3: 4e-7}  # for each unknown, by dimension
+SOLVE = {1: 5e-9, 2: 5e-9, 3: 1.5e-8}  # for each entry of K, by dimension
+SET_UP = 100  # solves: what a factor costs
 CALL = 2e-4  # what a step costs besides, however small the system
 TERMS_PER_RADIAN, LEAST_TERMS, TERM_WORK = 1.5, 60, 1.4  # of the series; a term's, in solves
 VECTORS_PER_RADIAN, LEAST_VECTORS = 0.75, 30  # for each load, if the modes lie densely
@@ -34,15 +36,16 @@ class Forecast(NamedTuple):
 
     krylov: float
     series: float
+    set_up: float  # of either, besides
     vectors: float
     radians: float
 
 
 def choose_method(system: System, solver: ShiftedSolver, goal: Goal, progress: Progress) -> Method:
     """Return the method that can evolve the system at the least cost. Collective."""
-    forecast = system.matrices.comm.bcast(_forecast(system))
+    forecast = system.matrices.comm.bcast(_forecast(system, goal))
     kind = Krylov if _is_for_krylov(system, goal, forecast) else Laguerre
-    least = min(forecast.krylov, forecast.series)
+    least = forecast.set_up + min(forecast.krylov, forecast.series)
     if system.matrices.comm.bcast(chebyshev.cost(system, goal) < least):
         return chebyshev.Chebyshev(system, progress, lambda: kind(system, solver, progress))
     return kind(system, solver, progress)
@@ -58,23 +61,34 @@ def _is_for_krylov(system: System, goal: Goal, forecast: Forecast) -> bool:
     return fits and forecast.krylov <= forecast.series
 
 
-def _forecast(system: System) -> Forecast:
-    matrices, frequency = system.matrices, excited_frequency(system)
-    n, radians = matrices.size, frequency * system.T
-    step = SOLVE[matrices.dimension] * n + CALL
+def _forecast(system: System, goal: Goal) -> Forecast:
+    matrices = system.matrices
+    solve = SOLVE[matrices.dimension] * matrices.K.matrix.getInfo()["nz_used"]
+    step = solve + CALL
+    radians = band(excited_frequency(system), goal.tol) * system.T
     series = (TERMS_PER_RADIAN * radians + LEAST_TERMS) * TERM_WORK * step
 
-    # Weyl's law counts the modes, from the frequency at which a typical cell rings.
-    logs = np.log(np.maximum(np.abs(matrices.K.diagonal()) / matrices.M.diagonal(), 1e-300))
-    typical = np.exp(matrices.comm.allreduce(logs.sum()) / (2 * n))
-    modes = n * min(frequency / typical, 1.0) ** matrices.dimension
-    starts = sum(matrices.largest(np.abs(x)) > 0 for x in (system.initial_force, system.v0))
-    loads = len(system.loads) + len(system.drivers) + starts
-    if_dense = loads * (VECTORS_PER_RADIAN * radians + LEAST_VECTORS)
-    vectors = min(if_dense, VECTORS_PER_MODE * modes + SPARE_VECTORS * loads, n)
+    # A series must follow all that an abrupt load rings at. A basis finds the modes that matter.
+    frequency = band(first_frequency(system), goal.tol)
+    loads, n = _count_loads(system), matrices.size
+    if_dense = loads * (VECTORS_PER_RADIAN * frequency * system.T + LEAST_VECTORS)
+    if_few = VECTORS_PER_MODE * _modes_below(frequency, matrices) + SPARE_VECTORS * loads
+    vectors = min(if_dense, if_few, n)
     if system.damping.is_modal:
         extra = ORTHOGONALISE * n + DIAGONALISE * vectors * (loads > 1)
     else:
         extra = ORTHOGONALISE_COUPLED * n + DIAGONALISE_COUPLED * vectors
-    krylov = vectors * (step + extra * vectors + PROJECT * radians)
-    return Forecast(krylov, series, vectors, radians)
+    krylov = vectors * (step + extra * vectors + PROJECT * frequency * system.T)
+    return Forecast(krylov, series, SET_UP * solve, vectors, radians)
+
+
+def _count_loads(system: System) -> int:
+    starts = (system.matrices.largest(np.abs(x)) > 0 for x in (system.initial_force, system.v0))
+    return len(system.loads) + len(system.drivers) + sum(starts)
+
+
+def _modes_below(frequency: float, matrices: Matrices) -> float:
+    """Count by Weyl's law, from the frequency at which a typical cell rings."""
+    logs = np.log(np.maximum(np.abs(matrices.K.diagonal()) / matrices.M.diagonal(), 1e-300))
+    typical = np.exp(matrices.comm.allreduce(logs.sum()) / (2 * matrices.size))
+    return matrices.size * min(frequency / typical, 1.0) ** matrices.dimension

@@ -21,6 +21,11 @@ def excited_frequency(system: System) -> float:
     return float(frequency)
 
 
+def band(frequency: float, tol: float) -> float:
+    """Guess the highest frequency that matters, as if the signals were pulses like Gauss's."""
+    return frequency * np.sqrt(max(-np.log(tol), 4.0)) / 3
+
+
 def is_abrupt(forcing: Forcing) -> bool:
     """Tell whether a forcing has an impulse or a jump, or is a record, with its many kinks."""
     if forcing.impulses.size or forcing.samples.size:

@@ -22,6 +22,7 @@ REPEATED_FACTOR = 100_000  # and up to which they beat MUMPS's on several ranks,
 # In iterations, for b unknowns in a cross-section: a solve with the factor costs this times √b,
 # and its share of the factoring, spread over some 150 solves, this times b^1.5.
 SOLVE_WORK, FACTOR_WORK = 0.6, 1e-4
+CUBE_SECTION = 1.2  # of N^(2/3): a graded mesh seems to have more, but factorises no slower
 FAVOUR = 2  # for iterating, which needs less memory and gains more from ranks
 ITERATIVE = {"pc_type": "jacobi", "ksp_norm_type": "natural", "ksp_rtol": 1e-5}  # until `require`
 FEWEST_ITERATIONS = 30  # that a solve needs: with fewer allowed it is not worth a try
@@ -39,7 +40,8 @@ class Inverse:
 
     def renew(self, terms: Sequence[tuple[float, Operator]]) -> None:
         """Make A = Σ factor × operator."""
-        self._terms, b = terms, self._matrices.section
+        self._terms = terms
+        b = min(self._matrices.section, CUBE_SECTION * self._matrices.size ** (2 / 3))
         most = int(FAVOUR * (SOLVE_WORK * np.sqrt(b) + FACTOR_WORK * b**1.5))
         worth_a_try = self._matrices.dimension == 3 and most >= FEWEST_ITERATIONS
         self._iterating = worth_a_try and not self._options

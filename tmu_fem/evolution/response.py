@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from tmu_fem.checks import Array
-from tmu_fem.evolution.frequency import excited_frequency
+from tmu_fem.evolution.frequency import band, excited_frequency
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.system import System
 from tmu_fem.volterra import legendre
@@ -49,11 +49,6 @@ def most_terms(system: System, bound: float) -> int:
     steps = system.T * np.sqrt(bound) / 2  # of leapfrog at its limit
     diffusion = np.sqrt(DIGITS * system.damping.beta * bound * system.T)
     return int(np.hypot(steps + AIRY * np.cbrt(steps), diffusion)) + SPARE_TERMS
-
-
-def band(frequency: float, tol: float) -> float:
-    """Guess the highest frequency that matters, as if the signals were pulses like Gauss's."""
-    return frequency * np.sqrt(max(-np.log(tol), 4.0)) / 3
 
 
 class Planner:

@@ -58,7 +58,7 @@ def solve_wave(
             are then solved only until their displacement has converged. If the time mesh is
             given, `tol` governs the basis alone, which by default is the more accurate of the two.
         norm: "energy" or "displacement": what `tol`, `sol.error` and `sol.norm` measure.
-        petsc_options: options for the solves with K + σM, by default a Cholesky factorisation.
+        petsc_options: options for the solves with K + σM, which by default are chosen by cost.
             An iterative solver's tolerance is tightened as far as `tol` needs.
         max_memory: bytes, over all ranks, for the basis and its time coefficients. The matrices
             and their factor come on top.
