@@ -21,6 +21,6 @@ if unknown := set(sys.argv[1:]) - set(SUITES):
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 start = time.perf_counter()
 for name in sys.argv[1:] or SUITES:
-    print(f"\n## {name}\n", flush=True)
+    print(f"\n## {name}, from minute {(time.perf_counter() - start) / 60:.1f}\n", flush=True)
     import_module(f"benchmarks.{name}").main()
 print(f"\nAll took {(time.perf_counter() - start) / 60:.1f} minutes.")

@@ -44,9 +44,12 @@ def _run(
     problem: dict[str, Any],
     petsc_options: dict[str, Any] | None = None,
     check: bool = False,
-    profile: bool = False,
+    slow: float = np.inf,
 ) -> Run:
-    """With `check` the error is measured, and otherwise it is the solver's estimate."""
+    """With `check` the error is measured, and otherwise it is the solver's estimate.
+
+    A solve that takes more than `slow` seconds is profiled.
+    """
     small = ricker_problem(**problem | {"n": 24 // problem.get("dim", 2), "T": 0.3})
     with warnings.catch_warnings(action="ignore"):
         solve_wave(small, tol=0.1, progress=False)  # loads the compiled forms
@@ -62,7 +65,7 @@ def _run(
     seconds, modes = measure.timed(lambda: solve().modes)
     memory, sol = measure.peak_memory(), last[0]
     error = _distance(wave, sol, solve(TARGET / FINER)) if check else sol.error / sol.norm
-    parts = measure.profile(solve, PARTS) if profile else {}
+    parts = measure.profile(solve, PARTS) if seconds > slow else {}
     return Run(seconds, memory, modes, error, parts)
 
 

@@ -66,7 +66,8 @@ def _profile(job: Callable[[], Any], parts: dict[str, tuple[str, str]]) -> dict[
 def show_profile(seconds: dict[str, float]) -> None:
     total = sum(seconds.values())
     shares = ", ".join(f"{name} {s / total:.0%}" for name, s in seconds.items() if s > total / 200)
-    print(f"    profile: {shares}", flush=True)
+    if shares:
+        print(f"    profile: {shares}", flush=True)
 
 
 def in_new_process(module: str, *arguments: Any, ranks: int = 1) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """How the time and the memory of `solve_wave` grow from the Ricker benchmark's."""
 
+from math import inf
 from typing import Any
 
 from benchmarks import alone, measure
@@ -20,7 +21,7 @@ def main() -> None:
     first = alone.run({}, check=True)
     measure.report("the Ricker benchmark", str(first), 1)
     for name, (problem, ranks, goal) in CASES.items():
-        run = alone.run(problem, ranks, check=True, profile=True)
+        run = alone.run(problem, ranks, check=True, slow=goal * first.seconds or inf)
         ratio, target = run.seconds / first.seconds, f"at most {goal}" if goal else ""
         measure.report(name, str(run), ratio, target, ratio <= goal)
         measure.show_profile(run.profile)
