@@ -1,6 +1,6 @@
 """`solve_wave` with a lumped mass: when it takes the Chebyshev method, and that on 1 to 3 ranks.
 
-As a script, it prints each case's relative distance from the Krylov method, and its estimate.
+As a script, it prints how far the other two methods are from the Krylov method in each case.
 """
 
 import json
@@ -11,9 +11,9 @@ import basix
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
-from tests.support.methods import by_chebyshev, by_krylov, chosen, distance, solved
+from tests.support.methods import by_chebyshev, by_krylov, by_laguerre, chosen, distance, solved
 from tests.support.waves import box, dense, elasticity, left, wall
 from tmu_fem import Rayleigh, Ricker, Source, WaveProblem
 from tmu_fem.evolution.chebyshev import Chebyshev
@@ -40,23 +40,26 @@ def cases():
     pulse, square = Ricker(3, 0.55), box(2, 12, "quadrilateral")
     yield lumped_problem(square, pulse, 1.5), {}
     yield lumped_problem(square, pulse, 1.5, damping=Rayleigh(0.5, 1e-3)), {"cells": 40}
-    yield lumped_problem(box(2, 1, "quadrilateral"), pulse, 1.5), {}  # ranks with no unknowns
+    # A rank has no cell. ParMETIS cannot share out a lone one.
+    pair = mesh.create_unit_square(MPI.COMM_WORLD, 2, 1, mesh.CellType.quadrilateral)
+    yield lumped_problem(pair, Ricker(0.5, 3.3), 9.0), {}
     steel = {"shape": (2,), "density": 7850.0, "modulus": 8e10}
     yield lumped_problem(square, Ricker(1e4, 1.6e-4), 5e-4, **steel), {"norm": "displacement"}
 
 
 def compared(problem, options):
-    ours = solved(problem, by_chebyshev, tol=TOL, **options)
     theirs = solved(problem, by_krylov, tol=TOL / 100, **options)
-    return [distance(problem, ours, theirs), ours.norm / theirs.norm, ours.converged]
+    for method in (by_chebyshev, by_laguerre):
+        ours = solved(problem, method, tol=TOL, **options)
+        yield [distance(problem, ours, theirs), ours.norm / theirs.norm, ours.converged]
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_it_agrees_with_the_krylov_method(python, ranks):
+def test_the_three_methods_agree(python, ranks):
     run = python("-m", "mpi4py", "-m", "tests.wave.test_lumped_mass", ranks=ranks)
     assert run.returncode == 0, run.stderr
     results = json.loads(run.stdout.splitlines()[-1])
-    assert len(results) == 4
+    assert len(results) == 8
     for error, ratio, converged in results:
         assert error < TOL and ratio == pytest.approx(1, abs=TOL) and converged
 
@@ -84,7 +87,12 @@ def test_it_is_chosen_for_even_cells_and_not_if_one_is_tiny(shrink, taken):
     assert (method is Chebyshev) == taken
 
 
+def test_it_is_chosen_where_a_factor_outgrows_the_cache():
+    problem = lumped_problem(box(2, 400, "quadrilateral"), Ricker(5, 0.3), 2.0)
+    assert chosen(problem, tol=1e-4) is Chebyshev
+
+
 if __name__ == "__main__":
-    results = [compared(*case) for case in cases()]
+    results = [row for case in cases() for row in compared(*case)]
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(results))

@@ -18,6 +18,7 @@ from tmu_fem.evolution.system import Matrices, System
 from tmu_fem.progress import Progress
 
 SOLVE = {1: 5e-9, 2: 5e-9, 3: 1.5e-8}  # for each entry of K, by dimension
+CACHED, FILL = 4e4, 1 / 4  # past so many unknowns in 2D, that rate grows like this power of them
 SET_UP = 100  # solves: what a factor costs
 CALL = 2e-4  # what a step costs besides, however small the system
 TERMS_PER_RADIAN, LEAST_TERMS, TERM_WORK = 1.5, 60, 1.4  # of the series; a term's, in solves
@@ -64,6 +65,8 @@ def _is_for_krylov(system: System, goal: Goal, forecast: Forecast) -> bool:
 def _forecast(system: System, goal: Goal) -> Forecast:
     matrices = system.matrices
     solve = SOLVE[matrices.dimension] * matrices.K.matrix.getInfo()["nz_used"]
+    if matrices.dimension == 2:
+        solve *= max(matrices.size / CACHED, 1.0) ** FILL
     step = solve + CALL
     radians = band(excited_frequency(system), goal.tol) * system.T
     series = (TERMS_PER_RADIAN * radians + LEAST_TERMS) * TERM_WORK * step

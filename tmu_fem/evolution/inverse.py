@@ -67,6 +67,11 @@ class Inverse:
         self._use(self._factor())
         return self.solve(b)
 
+    def close(self) -> None:
+        """Free A and its solver."""
+        self._cleanup.close()
+        self._A = self._solver = None
+
     def _factor(self) -> Options:
         matrices, ranks = self._matrices, self._matrices.comm.size
         repeats = matrices.dimension < 3 and ranks > 1 and matrices.size <= REPEATED_FACTOR
@@ -78,7 +83,7 @@ class Inverse:
 
     def _use(self, defaults: Options) -> None:
         """Make A and its solver, after freeing those before them."""
-        self._cleanup.close()
+        self.close()
         self._A = Operator.sum(self._terms, self._cleanup)
         matrix = self._A.matrix
         if self._iterating:  # half the entries: products are bound by the memory's speed

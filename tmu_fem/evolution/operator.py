@@ -33,6 +33,13 @@ class Operator:
         self.matrix.getDiagonal(self._y)
         return self._y.array_r.copy()
 
+    def with_diagonal(self, entries: Array) -> "Operator":
+        """Return a diagonal matrix of this one's layout."""
+        starts = np.arange(entries.size + 1, dtype=PETSc.IntType)
+        rows = starts, self.matrix.owner_range[0] + starts[:-1], entries
+        sizes, blocks, comm = self.matrix.sizes, self.matrix.block_size, self.matrix.comm
+        return Operator(PETSc.Mat().createAIJ(sizes, blocks, csr=rows, comm=comm), self.cleanup)
+
     def restricted(self, kept: Array) -> "Operator":
         """Return the rows and columns of a mask over this rank's entries."""
         rows = self.matrix.owner_range[0] + np.flatnonzero(kept).astype(PETSc.IntType)

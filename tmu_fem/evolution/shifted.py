@@ -93,6 +93,10 @@ class ShiftedSolver:
             return np.full(mu.shape, self.rounding)
         return np.sqrt(EPS * self.rounding * np.abs(mu))  # strains are rounded, not their squares
 
+    def close(self) -> None:
+        """Free A and its factor, after the last solve."""
+        self._inverse.close()
+
     def _prepare(self, shift: float, rtol: float) -> None:
         self.shift = shift
         terms = [(1.0, self._matrices.K), (shift, self._matrices.M)]

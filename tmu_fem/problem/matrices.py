@@ -31,7 +31,8 @@ def assemble_matrices(problem: WaveProblem, free: Array, cleanup: ExitStack) -> 
     if not comm.allreduce(int(free.sum())):
         raise ValueError("the Dirichlet conditions leave no degree of freedom")
     stiffness, mass = forms(problem)
-    K, M = assemble(stiffness, cleanup), assemble(mass, cleanup)
+    K = assemble(stiffness, cleanup)
+    M = _as_diagonal(V, mass, K) or assemble(mass, cleanup)
     elastic = FormProduct(V, stiffness)
     matrices = Matrices(comm, K, M, free, elastic, V.mesh.topology.dim, _section(V))
     check_symmetric(matrices, K, "stiffness")
@@ -43,10 +44,10 @@ def assemble_matrices(problem: WaveProblem, free: Array, cleanup: ExitStack) -> 
 
 
 class FormProduct:
-    """K x and xᵀK x through the stiffness form, which takes the strains of x first."""
+    """K x and xᵀK x through the form of K, which takes the strains of x first."""
 
-    def __init__(self, V: fem.FunctionSpace, stiffness: ufl.Form) -> None:
-        self._V, self._stiffness = V, stiffness
+    def __init__(self, V: fem.FunctionSpace, form: ufl.Form) -> None:
+        self._V, self._form = V, form
 
     def force(self, x: Array) -> Array:
         self._set(x)
@@ -54,7 +55,7 @@ class FormProduct:
 
     def strain(self, x: Array) -> float:
         self._set(x)
-        energy = ufl.action(ufl.action(self._stiffness, self._u), self._u)
+        energy = ufl.action(ufl.action(self._form, self._u), self._u)
         return fields.integral(self._V.mesh, energy)
 
     @cached_property
@@ -63,7 +64,7 @@ class FormProduct:
 
     @cached_property
     def _force(self) -> fem.Form:
-        return fem.form(ufl.action(self._stiffness, self._u))
+        return fem.form(ufl.action(self._form, self._u))
 
     def _set(self, x: Array) -> None:
         fields.owned(self._u.x)[:] = x
@@ -99,6 +100,16 @@ def assemble(form: ufl.Form, cleanup: ExitStack) -> Operator:
     operator = Operator(petsc.assemble_matrix(fem.form(form)), cleanup)
     operator.matrix.assemble()
     return operator
+
+
+def _as_diagonal(V: fem.FunctionSpace, mass: ufl.Form, like: Operator) -> Operator | None:
+    """Return the matrix of a mass that its rule lumps, without its many zeros. Collective."""
+    if not all("quadrature_rule" in integral.metadata() for integral in mass.integrals()):
+        return None
+    product, x = FormProduct(V, mass), like.random()
+    sums = product.force(np.ones(x.size))
+    is_diagonal = (np.abs(product.force(x) - sums * x) <= DIAGONAL * sums).all()
+    return None if V.mesh.comm.allreduce(not is_diagonal) else like.with_diagonal(sums)
 
 
 def check_symmetric(matrices: Matrices, A: Operator, name: str) -> None:

@@ -114,6 +114,7 @@ def solve(
             del method, evolutions
 
         if mesh is None:
+            solver.close()
             windows = _adapt(degree, evolutions, estimate, budget, status)
         else:
             windows = _project(mesh, degree, evolutions, budget, status)
