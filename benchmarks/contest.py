@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,15 @@ from tmu_fem import WaveProblem, solve_wave
 from tmu_fem.checks import Array
 
 TARGET = 1e-4
+FINER = 100  # than the target: the reference
 LOOSER = (8, 6, 4, 3, 2, 1)  # times the target: the values of tol that we try
+ROUNDS = 5  # in which the two sides take turns
 PARTS = {
     "assembly and checks": ("assembly.py", "__init__"),
     "compressing f(x, t)": ("assembly.py", "system"),
     "factor": ("shifted.py", "set_shift"),
     "solves": ("shifted.py", "solve"),
+    "reorthogonalisation": ("lanczos.py", "_cleaned"),
     "Krylov's error estimates": ("krylov.py", "_compare"),
     "Laguerre's error estimates": ("expansion.py", "quality"),
     "Laguerre's compression": ("expansion.py", "compressed"),
@@ -28,7 +32,12 @@ PARTS = {
 }
 
 Stepper = Callable[[System, int], Array]
-Run = tuple[float, float]  # seconds and error
+
+
+class Run(NamedTuple):
+    seconds: float
+    error: float
+    setting: float  # the tolerance, or the steps
 
 
 class Contest:
@@ -37,7 +46,7 @@ class Contest:
     def __init__(self, problem: WaveProblem, target: float = TARGET, lumped: bool = False) -> None:
         self.problem, self.target, self._lumped = problem, target, lumped
         self.system = System(problem, lumped)
-        self._exact = self.frames(target / 1000)  # the steppers, converging to it, confirm it
+        self._exact = self.frames(target / FINER)  # the steppers, converging to it, confirm it
 
     def frames(self, tol: float) -> Array:
         sol = solve_wave(self.problem, tol=tol, progress=False)
@@ -45,45 +54,46 @@ class Contest:
         frames = [[sol(t).x.array, sol.derivative(t).x.array] for t in times]
         return np.array(frames)[..., self.system.free]
 
-    @cached_property
-    def tol(self) -> float:
-        """About the loosest that meets the target, as a peer gets about the fewest steps."""
-        tols = (factor * self.target for factor in LOOSER)
-        return next((tol for tol in tols if self._error(self.frames(tol)) <= self.target), 0.0)
-
     def ours(self, tol: float) -> Run:
-        seconds, frames = measure.timed(lambda: self.frames(tol))
-        return seconds, self._error(frames)
+        seconds, frames = measure.once(lambda: self.frames(tol))
+        return Run(seconds, self._error(frames), tol)
 
     def peer(self, stepper: Stepper, steps: int) -> Run:
-        seconds, frames = measure.timed(lambda: self._step(stepper, steps))
-        return seconds, self._error(frames)
+        seconds, frames = measure.once(lambda: stepper(System(self.problem, self._lumped), steps))
+        return Run(seconds, self._error(frames), steps)
 
-    def steps(self, stepper: Stepper, order: int, steps: int) -> int:
-        """Return about the fewest steps that meet the target, searching up from `steps`."""
+    @cached_property
+    def loosest(self) -> Run:
+        """Our run with about the loosest tol that meets the target."""
+        runs = (self.ours(factor * self.target) for factor in LOOSER)
+        return next(run for run in runs if run.error <= self.target)
+
+    def search(self, stepper: Stepper, order: int, steps: int) -> list[Run]:
+        """Return a peer's runs, from `steps` up to about the fewest that meet the target."""
+        runs = []
         while True:
             steps = FRAMES * -(-steps // FRAMES)
-            error = self._error(stepper(self.system, steps))
-            if error <= self.target:
-                return steps
-            wanted = steps * (error / self.target) ** (1 / order)
+            runs.append(self.peer(stepper, steps))
+            if runs[-1].error <= self.target:
+                return runs
+            wanted = steps * (runs[-1].error / self.target) ** (1 / order)
             steps = max(int(1.003 * wanted) if order <= 4 else int(0.9 * wanted), steps + 1)
 
-    def report(self, name: str, stepper: Stepper, steps: int, goal: float, rounds: int = 3) -> Run:
-        """Print how many times faster we are, with our profile. Return the peer's run."""
-        jobs = (lambda: self.frames(self.tol)), (lambda: self._step(stepper, steps))
-        (ours, frames), (theirs, stepped) = measure.in_turns(*jobs, rounds=rounds)
+    def report(self, name: str, stepper: Stepper, theirs: Run, goal: float = 0.0) -> None:
+        """Print how many times faster we are than a run from `search`, and why if too few."""
+        ours, steps = self.loosest, int(theirs.setting)
+        for _ in range(ROUNDS):
+            if ours.seconds < measure.LONG:
+                ours = min(ours, self.ours(ours.setting))
+            if theirs.seconds < measure.LONG:
+                theirs = min(theirs, self.peer(stepper, steps))
         figures = (
-            f"ours {ours:.2f} s ({self._error(frames):.1e} with tol={self.tol:.0e}), "
-            f"{steps:,} steps {theirs:.2f} s ({self._error(stepped):.1e})"
+            f"ours {ours.seconds:.2f} s ({ours.error:.1e} with tol={ours.setting:.0e}), "
+            f"{steps:,} steps {theirs.seconds:.2f} s ({theirs.error:.1e})"
         )
-        target = f"{goal:.2g}" if goal else ""
-        measure.report(name, figures, theirs / ours, target, theirs >= goal * ours)
-        measure.show_profile(measure.profile(jobs[0], PARTS))
-        return theirs, self._error(stepped)
-
-    def _step(self, stepper: Stepper, steps: int) -> Array:
-        return stepper(System(self.problem, self._lumped), steps)
+        ratio = theirs.seconds / ours.seconds
+        if not measure.report(name, figures, ratio, f"{goal:.2g}" if goal else "", ratio >= goal):
+            measure.show_profile(measure.profile(lambda: self.frames(ours.setting), PARTS))
 
     def _error(self, frames: Array) -> float:
         return self._norm(frames - self._exact) / self._norm(self._exact)

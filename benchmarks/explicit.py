@@ -4,16 +4,16 @@ from benchmarks import steppers
 from benchmarks.contest import Contest
 from benchmarks.ricker import ricker_problem
 
-CASES = {  # the problem, the accuracy, how many times faster we aim to be, rounds
-    "lumped Q2": ({"kind": "Q2"}, 1e-4, 1 / 1.5, 3),
-    "the same at 1e-8": ({"kind": "Q2"}, 1e-8, 3, 2),
-    "the same at 1e-4, with 3 cells 100 times smaller": ({"kind": "tiny"}, 1e-4, 10, 2),
-    "lumped hexahedra, 1e6 unknowns": ({"kind": "Q2", "dim": 3, "n": 51}, 1e-4, 0, 1),
+CASES = {  # the problem, the accuracy, and how many times faster we aim to be
+    "lumped Q2": ({"kind": "Q2"}, 1e-4, 1 / 1.5),
+    "the same at 1e-8": ({"kind": "Q2"}, 1e-8, 3),
+    "the same at 1e-4, with 3 cells 100 times smaller": ({"kind": "tiny"}, 1e-4, 10),
+    "lumped hexahedra, 1e6 unknowns": ({"kind": "Q2", "dim": 3, "n": 51}, 1e-4, 0),
 }
 
 
 def main() -> None:
-    for name, (arguments, target, goal, rounds) in CASES.items():
+    for name, (arguments, target, goal) in CASES.items():
         contest = Contest(ricker_problem(**arguments), target, lumped=True)
-        steps = contest.steps(steppers.leapfrog, 4, contest.system.stable_steps())
-        contest.report(f"against leapfrog: {name}", steppers.leapfrog, steps, goal, rounds)
+        runs = contest.search(steppers.leapfrog, 4, contest.system.stable_steps())
+        contest.report(f"against leapfrog: {name}", steppers.leapfrog, runs[-1], goal)

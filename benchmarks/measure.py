@@ -13,14 +13,22 @@ from typing import Any
 
 from mpi4py import MPI
 
+LONG, REPEATED = 8, 1.5  # seconds: a run that is timed once, and for how long others are repeated
+
+
+def once[T](job: Callable[[], T]) -> tuple[float, T]:
+    """Return the seconds of one run, and its result."""
+    start = time.perf_counter()
+    result = job()
+    return MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX), result
+
 
 def timed[T](job: Callable[[], T]) -> tuple[float, T]:
-    """Return the best time, and the result. Runs are repeated for 2 s, and once if under 10 s."""
+    """Return the best time, and the result. A run that is not `LONG` is repeated."""
     times: list[float] = []
-    while sum(times) < (10 if len(times) == 1 else 2):
-        start = time.perf_counter()
-        result = job()
-        times.append(MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX))
+    while sum(times) < (LONG if len(times) == 1 else REPEATED):
+        seconds, result = once(job)
+        times.append(seconds)
     return min(times), result
 
 

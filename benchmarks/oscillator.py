@@ -13,7 +13,7 @@ from benchmarks import measure
 from tmu_fem import Samples, solve_ode
 from tmu_fem.checks import Array
 
-LADDER = 10 ** -np.arange(7, 13.5, 0.25)
+FIRST_RTOL, STEP = 1e-7, 10**-0.25  # of the search for each method's loosest tolerance
 PARTS = {
     "sampling": ("forms.py", "oscillator"),
     "moments": ("distributed.py", "own_moments"),
@@ -60,10 +60,12 @@ def resonance(target: float = 1e-7) -> None:
         return integrate.solve_ivp(f, (0, 10), [0, 0], method, **options).y
 
     best = 20.0, "", 0.0
-    for method in ("DOP853", "LSODA", "RK45", "Radau", "BDF", "RK23"):
+    for method in ("LSODA", "DOP853", "RK45", "Radau", "BDF", "RK23"):
+        rtol = FIRST_RTOL
         try:
-            rtol = next(r for r in LADDER if error(*peer(method, r, 2 * best[0])) <= target)
-        except (TimeoutError, StopIteration):
+            while (reached := error(*peer(method, rtol, 2 * best[0]))) > target:
+                rtol *= min(STEP, np.sqrt(target / reached))
+        except TimeoutError:
             continue  # it is slower than the best before it is accurate
         best = min(best, (measure.timed(partial(peer, method, rtol))[0], method, rtol))
     adaptive = partial(ours, tol=target)
@@ -92,7 +94,7 @@ def record(target: float = 1e-6) -> None:
         lambda: signal.lsim(([1], [1, 0, mu]), values, t)[1],
         partial(ours, nodes=t, degree=2),
         adaptive,
-        rounds=2,
+        rounds=1,
     )
     names = "a record of 1e6 samples, a node at each, against lsim", "the same, by tol"
     for name, (seconds, u) in zip(names, runs, strict=True):

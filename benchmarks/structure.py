@@ -1,5 +1,7 @@
 """A sudden load on the tip of a solid steel cantilever: default options against Newmark."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,7 +11,7 @@ from scipy.sparse import linalg
 
 from benchmarks import measure, steppers
 from benchmarks.steppers import System
-from tmu_fem import Source, WaveProblem, solve_wave
+from tmu_fem import ResolutionWarning, Source, WaveProblem, solve_wave
 from tmu_fem.checks import Array
 
 TARGET, TIP, T = 1e-4, np.array([1.0, 0.1, 0.05]), 0.2
@@ -53,6 +55,7 @@ class Tip:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", ResolutionWarning)  # both sides solve in the same space
     problem = cantilever()
     tip = Tip(problem, System(problem))
     ours, values = measure.timed(lambda: solve_wave(problem, progress=False).at([TIP], TIMES))
