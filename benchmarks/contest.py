@@ -12,7 +12,7 @@ from tmu_fem import WaveProblem, solve_wave
 from tmu_fem.checks import Array
 
 TARGET = 1e-4
-FINER = 100  # than the target: the reference
+FINER = 1000  # than the target: the reference
 LOOSER = (8, 6, 4, 3, 2, 1)  # times the target: the values of tol that we try
 ROUNDS = 5  # in which the two sides take turns
 PARTS = {

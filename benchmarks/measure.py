@@ -13,7 +13,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-LONG, REPEATED = 8, 1.5  # seconds: a run that is timed once, and for how long others are repeated
+LONG, REPEATED = 10, 1.5  # seconds: a run that is timed once, and for how long others are repeated
 
 
 def once[T](job: Callable[[], T]) -> tuple[float, T]:

@@ -94,7 +94,7 @@ def record(target: float = 1e-6) -> None:
         lambda: signal.lsim(([1], [1, 0, mu]), values, t)[1],
         partial(ours, nodes=t, degree=2),
         adaptive,
-        rounds=1,
+        rounds=2,
     )
     names = "a record of 1e6 samples, a node at each, against lsim", "the same, by tol"
     for name, (seconds, u) in zip(names, runs, strict=True):
