@@ -27,11 +27,18 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__),))
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value` as True or False. The integers 0 and 1 are accepted."""
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, got {value!r:.60}")
+    return bool(value)
+
+
 def real(name: str, value: Any) -> float:
     """Return `value` as a finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"{name} must be a real number, got {value!r:.60}")
     try:
         number = float(value)
@@ -61,7 +68,7 @@ def non_negative(name: str, value: Any) -> float:
 def count(name: str, value: Any, limit: int) -> int:
     """Return `value` as an integer from 1 to `limit`. A whole float, such as 1e6, is accepted."""
     number = real(name, value)
-    if isinstance(value, bool) or not number.is_integer():
+    if not number.is_integer():
         raise ValueError(f"{name} must be a whole number, got {value!r}")
     if number < 1:
         raise ValueError(f"{name} must be at least 1, got {value!r}")

@@ -16,7 +16,7 @@ from tmu_fem.checks import Array
 
 @contextmanager
 def together(comm: MPI.Intracomm) -> Iterator[None]:
-    """Raise on every rank what the block raises on any.
+    """Raise on every rank what the block raises on any, `SystemExit` too.
 
     The block must not communicate, except straight after an inner `together`.
     """
@@ -25,7 +25,7 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
         return
     try:
         yield
-    except Exception as error:
+    except BaseException as error:
         if not hasattr(error, "_on_every_rank"):
             vars(error)["_on_every_rank"] = True
             comm.allgather(_portable(error))
@@ -37,7 +37,7 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
             raise other
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:
