@@ -1,9 +1,8 @@
 """Tables and files. A file is replaced whole or not at all."""
 
+import io
 import math
 import os
-import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from decimal import ROUND_HALF_UP, Decimal
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
-from tmu_fem import parallel
+from tmu_fem import drafts, parallel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +31,8 @@ def check_paths(*paths: Path | None, plot: Path | None, source: Path | None = No
         for path in filter(None, (*paths, plot)):
             if not path.resolve().parent.is_dir():
                 raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist")
+            if not os.access(path.resolve().parent, os.W_OK | os.X_OK):
+                raise ValueError(f"cannot write {path}: its folder is not writable")
             if path.exists() and not path.is_file():
                 raise ValueError(f"cannot write {path}: it is not a regular file")
             if path.resolve() in taken:
@@ -42,16 +43,16 @@ def check_paths(*paths: Path | None, plot: Path | None, source: Path | None = No
 def save(*files: tuple[Path | None, Writer]) -> None:
     """Write the files that have a path beside their targets; only then move them into place."""
     with parallel.together(MPI.COMM_WORLD), ExitStack() as stack:
-        drafts = {}
+        moves = {}
         for path, write in files:
             if path and MPI.COMM_WORLD.rank == 0:
-                folder = stack.enter_context(tempfile.TemporaryDirectory(dir=path.resolve().parent))
-                drafts[path] = Path(folder, path.name)
-                write(drafts[path])
-        for path, draft in drafts.items():
-            if path.exists():
-                shutil.copymode(path, draft)
-            os.replace(draft, path.resolve())
+                target = path.resolve()
+                draft = stack.enter_context(drafts.folder_beside(target, MPI.COMM_SELF)) / path.name
+                write(draft)
+                moves[draft] = target
+        drafts.replace(moves)
+    for path, _ in files:
+        if path:
             print(f"wrote {path}")
 
 
@@ -82,7 +83,9 @@ def picture_file(draw: Callable[["Figure"], None], size: tuple[float, float]) ->
 
         figure = Figure(figsize=size, layout="constrained")
         draw(figure)
-        figure.savefig(path, dpi=130)
+        picture = io.BytesIO()  # Pillow does not notice when a JPEG file is cut short
+        figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
+        path.write_bytes(picture.getvalue())
 
     return write
 

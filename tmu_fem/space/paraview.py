@@ -1,22 +1,22 @@
 """Write functions for ParaView."""
 
-import itertools
 import math
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem, io
-from dolfinx.mesh import Mesh
+from dolfinx import fem
 
-from tmu_fem import parallel
+from tmu_fem import drafts, parallel
 from tmu_fem.checks import Array
-from tmu_fem.space import elements, fields
+from tmu_fem.space import elements, fields, series_writers
 from tmu_fem.space.cells import CellPoints
 from tmu_fem.space.interpolation import set_dofs
 from tmu_fem.space.quantities import Of, Quantity
@@ -62,10 +62,9 @@ def write_series(
     quantities = quantities or {}
     frames = iter(frames)
     first = next(frames)
-    V, path = first[1][0].function_space, Path(path)
-    suffixes = (".pvd", ".xdmf", ".bp") if dolfinx.has_adios2 else (".pvd", ".xdmf")
-    if path.suffix not in suffixes:
-        raise ValueError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
+    V = first[1][0].function_space
+    comm = V.mesh.comm
+    path = _checked_path(path, comm)
     elements.require_point_values(V.ufl_element(), f"writing {path}")
     space = _drawable(
         V, path.suffix, V.value_shape, jumps=bool(quantities) and path.suffix != ".xdmf"
@@ -75,26 +74,33 @@ def write_series(
         space = _drawable(V, path.suffix, quantity.expression.ufl_shape, jumps=True)
         outputs.append(fem.Function(space, name=draft_name(name, path)))
 
-    with draft(path, V.mesh.comm) as temporary:
-        _write(temporary, itertools.chain([first], frames), list(quantities.values()), outputs)
+    def filled_times() -> Iterator[float]:
+        frame: Frame | None = first
+        while frame is not None:
+            with parallel.together(comm):
+                _fill(outputs, frame[1], list(quantities.values()))
+            yield frame[0]
+            with parallel.together(comm):
+                frame = next(frames, None)
+            with parallel.together(comm):
+                release_interrupt()
+
+    # Ctrl-C reaches the ranks at different places, and they must leave the writer at the same one.
+    with drafts.interrupts_held() as release_interrupt, draft(path, comm) as temporary:
+        series_writers.write(temporary, outputs, filled_times())
 
 
-def _write(
-    path: Path, frames: Iterable[Frame], quantities: Sequence[Quantity], outputs: list[fem.Function]
-) -> None:
-    file = _open(path, outputs)
-    try:
-        if path.suffix == ".xdmf":
-            _write_mesh(file, outputs[0].function_space.mesh)
-        for time, functions in frames:
-            _fill(outputs, functions, quantities)
-            if path.suffix == ".bp":
-                file.write(time)
-            for part in {".pvd": [outputs], ".xdmf": outputs}.get(path.suffix, []):
-                file.write_function(part, time)
-    finally:
-        file.close()
-        del file  # a `VTKFile` writes again when it is freed, so no traceback may keep it
+def _checked_path(path: str | os.PathLike[str], comm: MPI.Intracomm) -> Path:
+    suffixes = (".pvd", ".xdmf", ".bp") if dolfinx.has_adios2 else (".pvd", ".xdmf")
+    with parallel.together(comm):
+        if not isinstance(path, str | os.PathLike):
+            raise ValueError(f"path must be a file's name, got {path!r:.60}")
+        path = Path(path)
+        if path.suffix not in suffixes:
+            raise ValueError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
+    if len(set(comm.allgather(path.suffix))) > 1:
+        raise ValueError("path must be the same on every rank")
+    return path
 
 
 def _fill(
@@ -126,18 +132,6 @@ def _set_from_inside(output: fem.Function, expression: Any, name: str) -> None:
         set_dofs(output, sample, name)
     output.x.scatter_forward()
     fields.require_finite(V.mesh, output.x.array, name)
-
-
-def _write_mesh(file: io.XDMFFile, mesh: Mesh) -> None:
-    try:
-        file.write_mesh(mesh)
-    except RuntimeError as error:
-        if "Could not find" not in str(error):  # a name in the format for this cell
-            raise
-        raise ValueError(
-            f"DOLFINx cannot write {mesh.topology.cell_name()} cells of degree "
-            f"{mesh.geometry.cmaps[0].degree} to .xdmf; use .pvd"
-        ) from error
 
 
 def _padded_shape(shape: fields.Shape) -> fields.Shape:
@@ -178,10 +172,3 @@ def _drawable(
     return fem.functionspace(
         mesh, basix.ufl.element(family, mesh.basix_cell(), degree, variant, shape=padded)
     )
-
-
-def _open(path: Path, functions: list[fem.Function]) -> Any:
-    comm = functions[0].function_space.mesh.comm
-    if path.suffix == ".bp":
-        return io.VTXWriter(comm, path, functions, "BP4")
-    return (io.VTKFile if path.suffix == ".pvd" else io.XDMFFile)(comm, path, "w")

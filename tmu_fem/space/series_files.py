@@ -7,8 +7,6 @@ the frames of `a.pvd` are `a.pvd.000000.pvtu`, with the pieces `a.pvd.000000.p0.
 
 import os
 import re
-import shutil
-import tempfile
 import xml.etree.ElementTree as ET
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -18,7 +16,7 @@ from xml.sax.saxutils import escape, quoteattr
 
 from mpi4py import MPI
 
-from tmu_fem import parallel
+from tmu_fem import drafts, parallel
 
 _DRAFT = "series"
 # The arrays that DOLFINx itself puts into .pvd and .bp files.
@@ -43,38 +41,29 @@ def draft_name(name: str, path: Path) -> str:
 @contextmanager
 def draft(path: Path, comm: MPI.Intracomm) -> Iterator[Path]:
     """Yield a path in a new folder beside `path`; on success, move what it holds into place."""
-    folder = None
     with parallel.together(comm):
         if comm.rank == 0:
             if path.is_dir() and path.suffix != ".bp":
                 raise ValueError(f"cannot write {path}: it is a folder")
             path.parent.mkdir(parents=True, exist_ok=True)
-            folder = tempfile.mkdtemp(dir=path.parent)
-    folder = comm.bcast(folder)
-    try:
-        yield Path(folder, _DRAFT + path.suffix)
+    with drafts.folder_beside(path, comm) as folder:
+        index = folder / (_DRAFT + path.suffix)
+        yield index
         comm.barrier()
         with parallel.together(comm):
             if comm.rank == 0:
-                _publish(Path(folder, _DRAFT + path.suffix), path)
-    finally:
-        if comm.rank == 0:
-            shutil.rmtree(folder)
+                _publish(index, path)
 
 
 def _publish(index: Path, path: Path) -> None:
     """Move a series into place: first the data, then the file that names them."""
-    names = {".pvd": _rename_frames, ".xdmf": _rename_heavy_data}
-    moves = names[path.suffix](index, path) if path.suffix in names else {}
-    for old, new in moves.items():
-        os.replace(index.with_name(old), path.with_name(new))
-    if path.is_dir():
-        os.replace(path, index.with_name("replaced"))
-    os.replace(index, path)
-
+    renamers = {".pvd": _rename_frames, ".xdmf": _rename_heavy_data}
+    names = renamers[path.suffix](index, path) if path.suffix in renamers else {}
+    moves = {index.with_name(old): path.with_name(new) for old, new in names.items()}
+    # An earlier series may have had more frames or ranks.
     frame = re.compile(re.escape(path.name) + r"\.\d{6,}\.(pvtu|p\d+\.vtu)")
-    for name in set(filter(frame.fullmatch, os.listdir(path.parent))) - set(moves.values()):
-        path.with_name(name).unlink()  # left by an earlier series with more frames or ranks
+    surplus = set(filter(frame.fullmatch, os.listdir(path.parent))) - set(names.values())
+    drafts.replace(moves | {index: path}, map(path.with_name, surplus))
 
 
 def _rename_frames(index: Path, path: Path) -> dict[str, str]:
