@@ -2,8 +2,9 @@
 
 import math
 import numbers
-import os
+import sys
 import warnings
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,10 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300  # stands in for a divisor that is zero
+
+# Warnings that a filter turned into errors wait here, if other ranks must learn of them first.
+held_back: ContextVar[list[Warning] | None] = ContextVar("held_back", default=None)
+_NOT_THE_USER = {"tmu_fem", "contextlib", "functools", "numpy", "scipy"}  # or calls us back
 
 
 class AccuracyWarning(RuntimeWarning):
@@ -23,8 +28,16 @@ class ResolutionWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Warn, pointing at the first caller outside this package."""
-    warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__),))
+    """Warn, pointing at the user's line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    try:
+        warnings.warn(message, category, stacklevel=level)
+    except Warning as error:
+        if (waiting := held_back.get()) is None:
+            raise
+        waiting.append(error)
 
 
 def flag(name: str, value: Any) -> bool:
@@ -83,8 +96,12 @@ def reals(name: str, values: Any) -> Array:
         array = np.asarray(values)
         if array.dtype.kind not in "biufO":
             raise TypeError
+        if array.dtype.kind == "O" and any(
+            isinstance(a, str | bytes | complex) for a in array.flat
+        ):
+            raise TypeError
         array = array.astype(float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{name} must be real numbers, got {values!r:.60}") from None
     if np.ma.is_masked(values):
         raise ValueError(f"{name} must have no masked entries")
@@ -94,9 +111,17 @@ def reals(name: str, values: Any) -> Array:
     return array
 
 
+def measures(name: str, values: Any) -> Array:
+    """Return `reals` for which True and False make no sense, such as times or positions."""
+    array = reals(name, values)
+    if np.asarray(values).dtype.kind == "b":
+        raise ValueError(f"{name} must be real numbers, got {values!r:.60}")
+    return array
+
+
 def increasing(name: str, values: Any) -> Array:
     """Return a new array of at least two strictly increasing floats."""
-    array = reals(name, values)
+    array = measures(name, values)
     if array.ndim != 1 or array.size < 2:
         raise ValueError(f"{name} must be a list of at least two times, got shape {array.shape}")
     bad = np.flatnonzero(array[1:] <= array[:-1])
@@ -112,7 +137,7 @@ def increasing(name: str, values: Any) -> Array:
 
 def times_within(times: Any, t0: float, T: float) -> Array:
     """Return `times` as an array in [t0, T], forgiving the rounding of the end points."""
-    t = reals("times", times)
+    t = measures("times", times)
     slack = 4 * EPS * max(abs(t0), abs(T))
     outside = (t < t0 - slack) | (t > T + slack)
     if outside.any():

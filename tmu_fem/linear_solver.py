@@ -1,13 +1,18 @@
 """PETSc solvers for symmetric positive definite matrices, set up from users' options."""
 
 import itertools
+import numbers
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
-from tmu_fem import checks
+from tmu_fem import checks, parallel
 
 Options = Mapping[str, Any]
 
@@ -31,6 +36,35 @@ def cholesky(ranks: int, ordering: str | None) -> dict[str, Any]:
     }
 
 
+def checked_options(comm: MPI.Intracomm, options: Any) -> dict[str, Any]:
+    """Return a copy of users' options, with no dash before the names. Collective."""
+    with parallel.together(comm):
+        if not isinstance(options, Mapping | None):
+            raise ValueError(f"petsc_options must be a dict, got {type(options).__name__}")
+        checked = {}
+        for key, value in (options or {}).items():
+            name = key.lstrip("-") if isinstance(key, str) else ""
+            if name.split() != [name]:
+                raise ValueError(
+                    f"the keys of petsc_options must be PETSc's names, got {key!r:.60}"
+                )
+            if name in checked:
+                raise ValueError(f"petsc_options has {name!r} twice")
+            for entry in value if isinstance(value, list | tuple) else [value]:
+                _check_entry(f"petsc_options[{key!r}]", entry)
+            checked[name] = value
+    texts = sorted((name, str(value)) for name, value in checked.items())
+    parallel.require_same(comm, petsc_options=str(texts))
+    return checked
+
+
+def _check_entry(name: str, entry: Any) -> None:
+    if isinstance(entry, str | bytes | os.PathLike | bool | np.bool_ | None):
+        return
+    if not isinstance(entry, numbers.Real) or entry != entry:
+        raise ValueError(f"{name} must be a text, a real number or None, got {entry!r:.60}")
+
+
 class LinearSolver:
     """A KSP that never fails silently. Use it in a `with` block, which frees it on all ranks.
 
@@ -39,9 +73,7 @@ class LinearSolver:
     """
 
     def __init__(self, matrix: Any, defaults: Options, options: Options | None = None) -> None:
-        if not isinstance(options, Mapping | None):
-            raise ValueError(f"petsc_options must be a dict, got {type(options).__name__}")
-        user = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
+        user = checked_options(matrix.comm.tompi4py(), options)
         chosen = user.keys() & {"pc_type", "pc_factor_mat_solver_type"}
         settings = {**({"pc_type": "cholesky"} if chosen else defaults), **user}
         exact = settings.get("pc_type") in ("lu", "cholesky", "redundant")
@@ -67,11 +99,12 @@ class LinearSolver:
         return self
 
     def __exit__(self, kind: object, *_: object) -> None:
-        if kind is None and self.ksp.getConvergedReason() > 0:
-            for key in self._user:
-                if not PETSc.Options().used(self._database.prefix + key):
-                    checks.warn(f"PETSc did not use the option {key!r}", UserWarning)
+        solved = kind is None and self.ksp.getConvergedReason() > 0
+        prefix = self._database.prefix
+        unused = [key for key in self._user if solved and not PETSc.Options().used(prefix + key)]
         self.close()
+        for key in unused:
+            checks.warn(f"PETSc did not use the option {key!r}", UserWarning)
 
     def close(self) -> None:
         self.ksp.destroy()

@@ -71,7 +71,7 @@ def adapt_wave(
         max_unknowns = checks.count("max_unknowns", max_unknowns, 2**31 - 1)
     parallel.require_same(comm, max_unknowns=max_unknowns, tags=[each.dim for each in tags])
 
-    with one_blas_thread(), Progress(comm, progress) as status:
+    with one_blas_thread(), Progress(comm, options.progress) as status:
         trial = Trial(build, V, tags)
         if options.norm == Norm.ENERGY and point_sources(trial.problem):
             options = options._replace(norm=Norm.DISPLACEMENT)

@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from tmu_fem import checks, parallel
-from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.description import WaveProblem, check_problem
 from tmu_fem.problem.sources import Source
 from tmu_fem.wave.solution import MeshStep
 
@@ -26,6 +26,11 @@ def check_space(V: Any) -> None:
     """Refuse all but continuous Lagrange spaces, whose degree we know how to raise."""
     if not isinstance(V, fem.FunctionSpace):
         raise ValueError(f"V must be a dolfinx.fem.FunctionSpace, got {type(V).__name__}")
+    with parallel.together(V.mesh.comm):
+        _check_element(V)
+
+
+def _check_element(V: fem.FunctionSpace) -> None:
     element, cell = V.ufl_element(), V.mesh.topology.cell_name()
     if element.is_mixed or V.component():
         found = "a mixed space, or a part of a space"
@@ -83,7 +88,10 @@ def raised(V: fem.FunctionSpace, mesh: Mesh) -> fem.FunctionSpace:
 
 
 def built(build: Build, V: fem.FunctionSpace, tags: tuple[MeshTags, ...]) -> WaveProblem:
-    """Return the user's problem on V. Collective."""
+    """Return the user's problem on V. Collective.
+
+    `build` may communicate, so its errors are left to `parallel.in_step`.
+    """
     problem = build(V, *tags)
     with parallel.together(V.mesh.comm):
         if not isinstance(problem, WaveProblem):
@@ -93,6 +101,7 @@ def built(build: Build, V: fem.FunctionSpace, tags: tuple[MeshTags, ...]) -> Wav
                 "build returned a WaveProblem on another space than the V that it was given; make "
                 "the forms, functions and boundary conditions from that V and from V.mesh"
             )
+    check_problem(problem)
     return problem
 
 

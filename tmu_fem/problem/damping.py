@@ -1,6 +1,7 @@
 """The kinds of damping that are not a form: Rayleigh's, modal damping, and an absorbing layer."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,7 +50,11 @@ class PML:
     """
 
     def __init__(self, box: ArrayLike) -> None:
-        corners = checks.reals("a PML's box", box)
+        self.box: Any = box
+        self._check()
+
+    def _check(self) -> None:
+        corners = checks.measures("a PML's box", self.box)
         self.box = corners[:, None] if corners.shape == (2,) else corners
         if self.box.ndim != 2 or len(self.box) != 2 or not 1 <= self.box.shape[1] <= 3:
             raise ValueError(

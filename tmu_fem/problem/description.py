@@ -6,14 +6,19 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem
 
 from tmu_fem import checks, parallel
+from tmu_fem.guard import guarded
 from tmu_fem.loads import Load
+from tmu_fem.loads.base import Sum
 from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
 from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
 from tmu_fem.space import elements, fields
+from tmu_fem.space.fingerprint import fingerprint
 from tmu_fem.space.interpolation import fault_of
+
+_DATA = ("T", "c", "stiffness", "mass", "damping", "bcs", "sources", "u0", "v0")
 
 
 class WaveProblem:
@@ -22,7 +27,7 @@ class WaveProblem:
     By default it is ü − ∇·(c²∇u) = f. Constants and functions are read when it is solved.
 
     Args:
-        V: any `dolfinx.fem.FunctionSpace`.
+        V: any `dolfinx.fem.FunctionSpace` but a subspace.
         T: the final time.
         c: the wave speed: a number, a UFL expression, a function, or a callable of x.
         stiffness: in place of `c`, any symmetric, positive semi-definite UFL form k.
@@ -38,6 +43,7 @@ class WaveProblem:
         v0: the initial velocity, likewise.
     """
 
+    @guarded
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -52,29 +58,42 @@ class WaveProblem:
         u0: Any = None,
         v0: Any = None,
     ) -> None:
-        if not isinstance(V, fem.FunctionSpace):
-            raise ValueError(f"V must be a dolfinx.fem.FunctionSpace, got {type(V).__name__}")
-        self.V, self.c, self.stiffness, self.mass = V, c, stiffness, mass
-        self.u0, self.v0 = u0, v0
-        with parallel.together(V.mesh.comm):
-            self.T = checks.positive("T", T)
-            conditions = _listed(bcs)
-            self.bcs = tuple(bc for bc in conditions if not isinstance(bc, DrivenBoundary))
-            driven = [bc for bc in conditions if isinstance(bc, DrivenBoundary)]
-            self.sources = (*driven, *_listed(sources))
-            self.damping = tuple(_listed(damping))
-            self._check_operators()
-            self._check_damping()
-            self._check_data()
-        parallel.require_same(V.mesh.comm, T=self.T, sources=len(self.sources))
+        self.V, self.T, self.c, self.stiffness, self.mass = V, T, c, stiffness, mass
+        self.damping, self.bcs, self.sources, self.u0, self.v0 = damping, bcs, sources, u0, v0
+        self._check()
         for element in elements.parts(V.ufl_element()):
             if elements.has_derivative_dofs(element) and (fault := fault_of(V.mesh, element)):
                 checks.warn(f"V is not the space that its name suggests: {fault}", UserWarning)
 
-    def _check_operators(self) -> None:
+    def _check(self) -> None:
+        """Check the attributes, and bring them into one form. Collective."""
+        if not isinstance(self.V, fem.FunctionSpace):
+            raise ValueError(f"V must be a dolfinx.fem.FunctionSpace, got {type(self.V).__name__}")
+        comm = self.V.mesh.comm
+        with parallel.together(comm):
+            self.T = checks.positive("T", self.T)
+            conditions = _listed(self.bcs)
+            self.bcs = tuple(bc for bc in conditions if not isinstance(bc, DrivenBoundary))
+            driven = [bc for bc in conditions if isinstance(bc, DrivenBoundary)]
+            self.sources = (*driven, *_listed(self.sources))
+            self.damping = tuple(_listed(self.damping))
+            self._check_space()
+            self._check_operators()
+            self._check_damping()
+            self._check_data()
+            names = _DATA if comm.size > 1 else ()
+            data = {name: fingerprint(getattr(self, name)) for name in names}
+        parallel.require_same(comm, **data)
+
+    def _check_space(self) -> None:
         V = self.V
+        if V.component():
+            raise ValueError("V is a subspace; give the whole space, or V.collapse()[0]")
         if V.mesh.geometry.x.dtype != np.float64:
             raise ValueError(f"the mesh must be of float64, got {V.mesh.geometry.x.dtype}")
+
+    def _check_operators(self) -> None:
+        V = self.V
         for name, form in (("stiffness", self.stiffness), ("mass", self.mass)):
             if form is not None:
                 fields.check_form(V, form, 2, name)
@@ -102,6 +121,7 @@ class WaveProblem:
 
     def _check_layer(self, layer: PML) -> None:
         V, dim = self.V, self.V.mesh.geometry.dim
+        layer._check()
         if V.value_shape != () or V.ufl_element().is_mixed or self.stiffness or self.mass:
             raise ValueError(
                 "a PML is for the scalar wave equation with a speed c, not for a vector V or "
@@ -124,9 +144,12 @@ class WaveProblem:
         for bc in self.bcs:
             self._check_condition(bc)
         for source in self.sources:
+            if isinstance(source, Source | PointSource | DrivenBoundary):
+                _check_signal(source.signal)
             if isinstance(source, DrivenBoundary):
                 self._check_condition(source.bc)
             elif isinstance(source, PointSource):
+                source._check()
                 elements.require_point_values(V.ufl_element(), "a point source")
                 shape = () if source.direction is None else source.direction.shape
                 if shape != V.value_shape:
@@ -135,7 +158,7 @@ class WaveProblem:
                 fields.check_form(V, source.shape, 1, "a source's shape")
             elif isinstance(source, Source):
                 fields.check_field(V.mesh, source.shape, V.value_shape, "a source's shape")
-            elif not callable(source) or isinstance(source, Load | ufl.core.expr.Expr):
+            elif not callable(source) or isinstance(source, Load | ufl.core.expr.Expr | ufl.Form):
                 raise ValueError(
                     "a source is a Source(shape, signal), a PointSource, a DrivenBoundary or a "
                     f"callable f(x, t), got {type(source).__name__}"
@@ -144,14 +167,27 @@ class WaveProblem:
     def _check_condition(self, bc: Any) -> None:
         if not isinstance(bc, fem.DirichletBC):
             raise ValueError(f"bcs must be dolfinx.fem.DirichletBCs, got {type(bc).__name__}")
+        if not isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64):
+            raise ValueError(
+                "a Dirichlet condition has complex or single-precision values; make them of float64"
+            )
         if not self.V._cpp_object.contains(bc.function_space):
             raise ValueError("a Dirichlet condition is on another space than V or its subspaces")
 
 
 def check_problem(problem: Any) -> None:
-    """Refuse anything but a `WaveProblem`."""
+    """Refuse anything but a `WaveProblem`, and one that was changed for the worse. Collective."""
     if not isinstance(problem, WaveProblem):
         raise ValueError(f"problem must be a WaveProblem, got {type(problem).__name__}")
+    problem._check()
+
+
+def _check_signal(signal: Any) -> None:
+    if isinstance(signal, Sum):
+        for _, term in signal.terms:
+            _check_signal(term)
+    elif fields.is_ufl(signal):
+        fields.check_real(signal, "a signal")
 
 
 def _listed(items: Any) -> list[Any]:

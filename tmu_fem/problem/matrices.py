@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from tmu_fem import checks
 from tmu_fem.checks import Array
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.system import NOT_DEFINITE, NOT_SEMI_DEFINITE, Matrices
@@ -21,6 +22,7 @@ from tmu_fem.space.quadrature import quadrature_for
 SKEW = 1e-11  # of a product: what rounding leaves of a symmetric matrix's skew part
 DIAGONAL = 1e-15  # the same, of a lumped matrix's other entries
 NEGATIVE = 1e-12  # of the largest eigenvalue: one that far below zero is no rounding
+NO_MASS = 1e-14  # of the largest diagonal entry: what rounding leaves of a zero
 SPANS = 1000  # cells that are enough for a median
 COUNTED = 20_000  # unknowns up to which K's inertia is worth a factorisation of its own
 
@@ -80,7 +82,9 @@ def forms(problem: WaveProblem) -> tuple[ufl.Form, ufl.Form]:
     mass = ufl.inner(u, v) * dx if problem.mass is None else problem.mass
     if problem.stiffness is not None:
         return problem.stiffness, mass
-    if not callable(c):
+    if isinstance(c, fem.Constant):
+        checks.positive("c", c.value)
+    elif not callable(c):
         c = fem.Constant(V.mesh, float(c))
     elif not fields.is_ufl(c):
         quadrature = quadrature_for(V)
@@ -126,8 +130,15 @@ def check_symmetric(matrices: Matrices, A: Operator, name: str) -> None:
 def _check_mass(matrices: Matrices, users: bool) -> None:
     """Refuse a mass that is not definite, and mark one that is lumped."""
     M = matrices.M
-    if matrices.comm.allreduce(bool((M.diagonal() <= 0).any())):
-        raise ValueError(NOT_DEFINITE)
+    diagonal, comm = M.diagonal(), matrices.comm
+    if comm.allreduce(bool((diagonal < -NO_MASS * matrices.largest(diagonal)).any())):
+        raise ValueError(f"{NOT_DEFINITE}: it is negative somewhere; see its density and its rule")
+    if massless := comm.allreduce(int((diagonal <= 0).sum())):
+        raise ValueError(
+            f"{NOT_DEFINITE}: {massless:,} degrees of freedom have no mass; give them a small "
+            "density, hold them with a Dirichlet condition, or leave them out of V with a submesh. "
+            "A rule that lumps the mass needs a point at every node"
+        )
     if users:
         x = M.random()
         if matrices.largest(np.abs((M @ x) / M.diagonal() - x)) <= DIAGONAL:

@@ -30,12 +30,18 @@ class PointSource:
     """The load δ(· − `x`) × `signal`(t). In a vector-valued space it needs a `direction`."""
 
     def __init__(self, x: ArrayLike, signal: Any, direction: ArrayLike | None = None) -> None:
-        check_load(signal)
-        self.x = np.atleast_1d(checks.reals("a point source's position", x))
+        self.x: Any = x
+        self.signal = signal
+        self.direction: Any = direction
+        self._check()
+
+    def _check(self) -> None:
+        check_load(self.signal)
+        self.x = np.atleast_1d(checks.measures("a point source's position", self.x))
         if self.x.ndim != 1:
             raise ValueError(f"a point source has one position, got shape {self.x.shape}")
-        self.signal = signal
-        self.direction = None if direction is None else checks.reals("direction", direction)
+        if self.direction is not None:
+            self.direction = checks.measures("direction", self.direction)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,8 @@ from tmu_fem.space.interpolation import set_dofs
 
 Shape = tuple[int, ...]
 
+_TEMPLATE = "_tmu_fem_zero_vector"
+
 
 def is_ufl(field: Any) -> bool:
     """Tell whether `field` is a UFL expression, which functions and constants are too."""
@@ -30,12 +32,17 @@ def check_field(mesh: Mesh, field: Any, shape: Shape, name: str) -> None:
         if ufl.algorithms.extract_arguments(field):
             raise ValueError(f"{name} must not hold a test or trial function")
         _check_mesh(mesh, field, name)
-        if any(f.dtype != np.float64 for f in ufl.algorithms.extract_coefficients(field)):
-            raise ValueError(f"{name} holds a complex or single-precision function")
+        check_real(field, name)
+        if field.ufl_free_indices:
+            raise ValueError(f"{name} has free indices; make them axes with ufl.as_tensor")
+    elif isinstance(field, ufl.Form | fem.Form | fem.Expression):
+        raise ValueError(
+            f"{name} must be a field, got a {type(field).__name__}; give its UFL expression"
+        )
     elif callable(field):
         return
     else:
-        values = checks.reals(name, field)
+        values = checks.measures(name, field)
         found = values.shape if values.any() else shape
     if found != shape:
         raise ValueError(f"{name} must have the value shape {shape}, got {found}")
@@ -49,10 +56,29 @@ def check_form(V: fem.FunctionSpace, form: Any, rank: int, name: str) -> None:
         raise ValueError(f"{name} is a form on another space than V")
     for integral in form.integrals():
         _check_mesh(V.mesh, integral.integrand(), name)
+        check_real(integral.integrand(), name)
         if integral.ufl_domain() != V.mesh.ufl_domain():
             raise ValueError(
                 f"{name} integrates over another mesh than V's, such as a submesh or its parent; "
                 "use a measure on V's mesh"
+            )
+
+
+def check_real(expression: Any, name: str) -> None:
+    """Refuse a UFL expression that holds anything but real numbers in double precision."""
+    for terminal in traverse_unique_terminals(expression):
+        if isinstance(terminal, ufl.classes.ComplexValue):
+            raise ValueError(f"{name} holds the complex number {terminal}; it must be real")
+        if isinstance(terminal, fem.Function | fem.Constant):
+            if terminal.dtype != np.float64:
+                kind = "function" if isinstance(terminal, fem.Function) else "constant"
+                raise ValueError(
+                    f"{name} holds a complex or single-precision {kind} ({terminal.dtype}); "
+                    "make it of float64"
+                )
+        elif isinstance(terminal, ufl.Coefficient | ufl.Constant):
+            raise ValueError(
+                f"{name} holds a symbol without values; use fem.Function or fem.Constant"
             )
 
 
@@ -81,6 +107,8 @@ def values_at(field: Any, x: Array, shape: Shape, name: str) -> Array:
         except Exception as error:
             error.add_note(f"raised by {name}, which gets all its points as x of shape (3, n)")
             raise
+    if any(map(np.ma.is_masked, values if isinstance(values, list | tuple) else [values])):
+        raise ValueError(f"{name} must give no masked entries")
     if isinstance(values, list | tuple):  # such as (x[1], 0)
         values = np.broadcast_arrays(*values)
     values = np.asarray(values)
@@ -100,7 +128,7 @@ def values_at(field: Any, x: Array, shape: Shape, name: str) -> Array:
 
 def interpolate(V: fem.FunctionSpace, field: Any, name: str) -> fem.Function:
     """Return the interpolant of a field in V; None stands for zero. Collective."""
-    u, comm = fem.Function(V), V.mesh.comm
+    u, comm = zero(V), V.mesh.comm
     if field is None:
         return u
     if is_ufl(field) and not ufl.domain.extract_domains(field):  # such as 0 * x[0]
@@ -116,7 +144,7 @@ def interpolate(V: fem.FunctionSpace, field: Any, name: str) -> fem.Function:
                 values = values_at(field, points.x(), V.value_shape, name)
         return values.reshape(-1, len(points.points), V.value_size)
 
-    if isinstance(field, fem.Function) and field.function_space.dofmap is V.dofmap:
+    if _is_in(V, field):
         u.x.array[:] = field.x.array
     else:
         with np.errstate(invalid="ignore"):
@@ -124,6 +152,14 @@ def interpolate(V: fem.FunctionSpace, field: Any, name: str) -> fem.Function:
     u.x.scatter_forward()
     require_finite(V.mesh, u.x.array, name)
     return u
+
+
+def _is_in(V: fem.FunctionSpace, field: Any) -> bool:
+    """Tell whether a field is a function in V, or in a twin with the same numbering. Collective."""
+    W = field.function_space if isinstance(field, fem.Function) else None
+    is_twin = W is not None and not W.component() and W.ufl_element() == V.ufl_element()
+    is_twin = is_twin and np.array_equal(field.function_space.dofmap.list, V.dofmap.list)
+    return not V.mesh.comm.allreduce(not is_twin)
 
 
 def _check_known_at(points: CellPoints, expression: Any, name: str) -> None:
@@ -144,9 +180,23 @@ def owned(vector: la.Vector) -> Array:
     return vector.array[: vector.index_map.size_local * vector.block_size]
 
 
+def zero(V: fem.FunctionSpace, name: str = "f") -> fem.Function:
+    """Return a new function in V. Collective.
+
+    Each `fem.Function(V)` takes two MPI communicators for its scatterer, of about 2,000. Copies of
+    a vector share theirs, so V keeps one to copy. It must not be a function, which would hold V.
+    """
+    if V.mesh.comm.size == 1:
+        return fem.Function(V, name=name)
+    if _TEMPLATE not in vars(V):
+        vars(V)[_TEMPLATE] = fem.Function(V).x._cpp_object
+    template = vars(V)[_TEMPLATE]
+    return fem.Function(V, la.Vector(type(template)(template)), name=name)
+
+
 def function(V: fem.FunctionSpace, entries: Array, name: str = "f") -> fem.Function:
     """Return the function with these owned entries. Collective."""
-    u = fem.Function(V, name=name)
+    u = zero(V, name)
     owned(u.x)[:] = entries
     u.x.scatter_forward()
     return u

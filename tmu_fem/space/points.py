@@ -50,7 +50,7 @@ class Located:
 def as_points(mesh: Mesh, points: Any, gdim: int, name: str) -> Array:
     """Check users' points, and return them with shape (n, gdim). Collective."""
     with parallel.together(mesh.comm):
-        x = checks.reals(name, points)
+        x = checks.measures(name, points)
         x = x.reshape(-1, 1) if gdim == 1 and x.ndim < 2 else np.atleast_2d(x)
         if x.ndim == 2 and x.shape[1] == 3 and not x[:, gdim:].any():
             x = x[:, :gdim]

@@ -17,6 +17,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from tmu_fem import parallel
 from tmu_fem.space import fields
 from tmu_fem.space.evaluation import Evaluator
+from tmu_fem.space.fingerprint import fingerprint
 
 Of = Callable[[fem.Function], Any]
 
@@ -36,23 +37,29 @@ class Quantity:
     """The `expression` that `of` makes of the function `u` in V; None stands for u. Collective."""
 
     def __init__(self, V: fem.FunctionSpace, of: Of | None, name: str) -> None:
-        self.u, self.name = fem.Function(V), name
+        self.u, self.name = fields.zero(V), name
         self.u.x.array[:] = np.nan  # so that numbers read from it do not pass for a solution's
+        self.expression = self.u if of is None else self._call(of)  # which may communicate
         with parallel.together(V.mesh.comm):
-            self.expression = self.u if of is None else self._call(of)
+            if of is not None:
+                self._check(self.expression)
+        parallel.require_same(V.mesh.comm, **{name: fingerprint(self.expression)})
 
     def _call(self, of: Of) -> Any:
-        name, mesh = self.name, self.u.function_space.mesh
+        name = self.name
         if fields.is_ufl(of) or not callable(of):
             raise ValueError(
                 f"{name} must be a function of u, such as lambda u: ufl.grad(u), "
                 f"got {type(of).__name__}"
             )
         try:
-            expression = of(self.u)
+            return of(self.u)
         except Exception as error:
             error.add_note(f"raised by {name}, which gets u as a symbol for UFL's operators")
             raise
+
+    def _check(self, expression: Any) -> None:
+        name, mesh = self.name, self.u.function_space.mesh
         if not fields.is_ufl(expression):
             raise ValueError(
                 f"{name} must return a UFL expression in u, got {type(expression).__name__}; "
@@ -64,7 +71,6 @@ class Quantity:
         fields.check_field(mesh, expression, expression.ufl_shape, name)
         nowhere = Evaluator(mesh, np.empty(0, np.int32), np.empty((0, mesh.topology.dim)))
         nowhere(expression)  # refuses what has no value at a point
-        return expression
 
     def _check_linear(self, expression: Any) -> None:
         lowered = apply_derivatives(apply_algebra_lowering(expression))

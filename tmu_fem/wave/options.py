@@ -32,13 +32,15 @@ class Options(NamedTuple):
         max_memory: float,
         progress: bool | None,
     ) -> "Options":
-        """Refuse bad values, and values that differ between ranks. Collective."""
+        """Refuse bad values. All but `progress` must be the same on every rank. Collective."""
         with parallel.together(comm):
             degree = checks.count("degree", degree, MAX_DEGREE)
             memory = checks.positive("max_memory", max_memory)
             tol = None if tol is None else checks.positive("tol", tol)
             if not isinstance(norm, str) or norm not in NORMS:
                 raise ValueError(f'norm must be "energy" or "displacement", got {norm!r:.60}')
+            progress = None if progress is None else checks.flag("progress", progress)
+        petsc_options = linear_solver.checked_options(comm, petsc_options) or None
         k = NORMS[norm]
         parallel.require_same(comm, degree=degree, tol=tol or 0, norm=k, max_memory=memory)
         return cls(degree, tol, k, petsc_options, memory, progress)

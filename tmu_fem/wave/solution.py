@@ -9,8 +9,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Norm
+from tmu_fem.guard import guarded
 from tmu_fem.space.fields import function
 from tmu_fem.space.paraview import named_quantities, write_series
 from tmu_fem.space.points import Locator, as_points, as_times
@@ -97,6 +99,7 @@ class WaveSolution:
         times = self._times(t)
         return self._windows.energy(times.ravel()).reshape(times.shape)[()]
 
+    @guarded
     def at(
         self, points: ArrayLike, times: ArrayLike, *, derivative: bool = False, of: Of | None = None
     ) -> Array:
@@ -105,7 +108,10 @@ class WaveSolution:
         `of` is a linear function from u to a UFL expression, such as its stress, to return in place
         of u. The result has shape (points, times) + the value shape, and is the same on every rank.
         """
-        mesh, order = self._V.mesh, int(bool(derivative))
+        mesh = self._V.mesh
+        with parallel.together(mesh.comm):
+            order = int(checks.flag("derivative", derivative))
+        parallel.require_same(mesh.comm, derivative=order)
         t, quantity = self._times(times), Quantity(self._V, of, "of")
         self._locator = self._locator or Locator(mesh)
         located = self._locator(as_points(mesh, points, mesh.geometry.dim, "points"), "a receiver")
@@ -118,6 +124,7 @@ class WaveSolution:
             parts = self._windows.traces(receivers.matrix, t.ravel(), order)
         return receivers.total(parts, t.shape)
 
+    @guarded
     def write(
         self,
         path: str | os.PathLike[str],
