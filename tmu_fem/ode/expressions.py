@@ -91,7 +91,8 @@ class NumpyExpression:
         return self._slots[node]
 
     def _leaf(self, node: Any) -> Callable[[Array], Any]:
-        if isinstance(node, classes.ComplexValue):
+        is_complex = isinstance(node, fem.Constant) and np.iscomplexobj(node.value)
+        if is_complex or isinstance(node, classes.ComplexValue):
             raise ValueError(f"{self._name} is complex; it must be real")
         if isinstance(node, classes.ConstantValue | fem.Constant):
             value = np.float64(float(node))

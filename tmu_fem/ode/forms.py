@@ -22,9 +22,12 @@ def bilinear_form(V: fem.FunctionSpace, mu: float | fem.Constant) -> ufl.Form:
 
     If `mu` is a `fem.Constant`, the form follows its later values. Damping does not change it.
     """
-    _check_space(V)
+    _check_whole_space(V)
     with parallel.together(V.mesh.comm):
         checks.frequency(_number("mu", mu))
+        if isinstance(mu, fem.Constant) and mu.dtype != np.float64:
+            raise ValueError(f"mu must be a Constant of float64, got {mu.dtype}")
+    parallel.require_same(V.mesh.comm, mu=_number("mu", mu))
     mu = mu if isinstance(mu, fem.Constant) else fem.Constant(V.mesh, float(mu))
     u, w = ufl.TrialFunction(V), ufl.TestFunction(V)
     return (u.dx(0) * w.dx(0) + mu * u * w) * ufl.dx(V.mesh)
@@ -46,7 +49,7 @@ def linear_form(
     It is a snapshot of `f`, `mu` and `damping`: make it again when one of them changes.
     Impose u(t0) = `u0` as a Dirichlet condition at the mesh's earliest node. Collective.
     """
-    _check_space(V)
+    _check_whole_space(V)
     comm, layout = V.mesh.comm, Layout.of(V.mesh)
     sampler = SharedSampler(layout.nodes[0], layout.nodes[-1], comm)
     duhamel = oscillator(f, mu, damping, u0, v0, sampler)
@@ -73,6 +76,7 @@ def transform(
     _check_space(w.function_space)
     with parallel.together(w.function_space.mesh.comm):
         omega, c = _coefficients(mu, damping)
+    parallel.require_same(w.function_space.mesh.comm, mu=omega, damping=c)
     return Transformed(as_panels(w), omega, c)
 
 
@@ -84,9 +88,7 @@ def oscillator(
         omega, c = _coefficients(mu, damping)
         initial = complex(checks.real("v0", v0), omega * checks.real("u0", u0))
     parallel.require_same(sampler.comm, mu=_number("mu", mu), damping=c, u0=u0, v0=v0)
-    with parallel.together(sampler.comm):
-        forcing = sampler.forcing(f)
-    return Duhamel.single(omega, forcing, sampler.t0, initial, c)
+    return Duhamel.single(omega, sampler.forcing(f), sampler.t0, initial, c)
 
 
 class MomentForm:
@@ -123,11 +125,19 @@ def _number(name: str, value: Any) -> Any:
     return value.value.item()
 
 
+def _check_whole_space(V: Any) -> None:
+    _check_space(V)
+    if len(V.component()):
+        raise ValueError("V is a subspace; give the space from V.collapse()")
+
+
 def _check_space(V: Any) -> None:
     if not isinstance(V, fem.FunctionSpace):
         raise ValueError(f"V must be a dolfinx.fem.FunctionSpace, got {type(V).__name__}")
     if V.mesh.topology.dim != 1 or V.mesh.geometry.dim != 1:
         raise ValueError("V must be a space on an interval mesh in one dimension")
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise ValueError(f"the mesh must be of float64, got {V.mesh.geometry.x.dtype}")
     element = V.ufl_element()
     if V.value_shape != () or element.is_mixed or element.sobolev_space == ufl.L2:
         raise ValueError(f"V must be a scalar, continuous space of degree >= 1, got {element}")

@@ -33,13 +33,23 @@ NEAREST_ZERO = 1e-40  # of the interval: an end to grading where the floats neve
 
 @dataclass
 class Refinement:
-    """Refinement towards error <= tol × norm. `obstacle` names what stopped it short."""
+    """Refinement towards error <= tol × norm. `obstacle` names what stopped it short.
+
+    If the estimates' norm leaves out a large state, they set `background` to the whole norm,
+    whose round-off is in the error. They may also `give_up`.
+    """
 
     tol: float
     degree: int
     max_cells: int
     forcings: Sequence[Forcing]
     obstacle: str = "double precision"
+    background: float = 0.0
+    given_up: bool = False
+
+    def give_up(self, obstacle: str) -> None:
+        """Refine no further."""
+        self.obstacle, self.given_up = obstacle, True
 
     def run(self, nodes: Array, lower_bound: Estimate, true_error: Estimate) -> None:
         """Refine by a cheap bound, then by the true error. Its last call is for the result."""
@@ -56,9 +66,10 @@ class Refinement:
             if error <= margin * self.tol * norm or not np.isfinite(error):
                 return nodes
             size = max(norm, error)
-            if _is_round_off(error, before, size):
+            whole = max(size, self.background)
+            if self.given_up or _is_round_off(error, before, whole):
                 return nodes
-            target = max(margin * self.tol, ROUND_OFF) * size
+            target = max(margin * self.tol * size, ROUND_OFF * whole)
             parts = self._parts(nodes, errors, target)
             if parts.max() == 1:
                 return nodes

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
@@ -28,6 +29,8 @@ class ErrorNorms(NamedTuple):
 
 class OdeSolution:
     """The discrete solution u_h. Every rank holds all of it, and may evaluate it alone.
+
+    What it hands out is yours to change: its methods read none of it.
 
     Attributes:
         nodes: the sorted nodes of the mesh.
@@ -57,7 +60,7 @@ class OdeSolution:
 
     def __repr__(self) -> str:
         return (
-            f"OdeSolution(cells={self.nodes.size - 1}, degree={self.degree}, "
+            f"OdeSolution(cells={self._values.edges.size - 1}, degree={self.degree}, "
             f"error={self.error:.2e}, norm={self.norm:.2e})"
         )
 
@@ -72,11 +75,11 @@ class OdeSolution:
 
     def __call__(self, t: ArrayLike) -> Any:
         """Return u_h(t), for a number or an array."""
-        return self._values(checks.times_within(t, *self.nodes[[0, -1]]))[()]
+        return self._values(checks.times_within(t, *self._values.edges[[0, -1]]))[()]
 
     def derivative(self, t: ArrayLike) -> Any:
         """Return u_h'(t); at an inner node, the limit from the right."""
-        return self._slopes(checks.times_within(t, *self.nodes[[0, -1]]))[()]
+        return self._slopes(checks.times_within(t, *self._values.edges[[0, -1]]))[()]
 
     def error_norms(self, u: Any, du: Any, *, gauss_points: int | None = None) -> ErrorNorms:
         """Return the L² and H¹ errors against an exact solution `u` with derivative `du`.
@@ -92,14 +95,17 @@ class OdeSolution:
         return ErrorNorms(*(self._gauss_distance(*pair, rule) for pair in pairs))
 
     def _distance(self, exact: Any, discrete: Panels, name: str) -> float:
-        sampled = SharedSampler(self.nodes[0], self.nodes[-1], MPI.COMM_SELF).function(exact, name)
-        moments = project(sampled.panels, self.nodes, len(discrete.series) - 1, sampled.hidden)
-        return float(np.sqrt(moments.distance(self.nodes, discrete.series[..., None]).sum()))
+        nodes = discrete.edges
+        sampled = SharedSampler(nodes[0], nodes[-1], MPI.COMM_SELF).function(exact, name)
+        moments = project(sampled.panels, nodes, len(discrete.series) - 1, sampled.hidden)
+        return float(np.sqrt(moments.distance(nodes, discrete.series[..., None]).sum()))
 
     def _gauss_distance(
         self, exact: Any, discrete: Panels, name: str, rule: legendre.Rule
     ) -> float:
-        widths = np.diff(self.nodes)
-        t = (self.nodes[:-1] + widths * (rule.points[:, None] + 1) / 2).ravel()
+        if not callable(exact) or isinstance(exact, ufl.core.expr.Expr):
+            raise ValueError(f"with gauss_points, {name} must be a plain callable of t")
+        widths = np.diff(discrete.edges)
+        t = (discrete.edges[:-1] + widths * (rule.points[:, None] + 1) / 2).ravel()
         difference = checks.reals(name, vectorised(exact, name)(t)) - discrete(t)
         return float(np.sqrt(rule.weights @ difference.reshape(-1, widths.size) ** 2 @ widths))

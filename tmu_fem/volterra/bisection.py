@@ -28,6 +28,7 @@ HARMLESS_ROUNDING = 1e-11  # of the peak: accepted without waiting for the error
 MOST_NOISE = 1e-4  # of the peak: leaves room for a formula in single precision
 SLIVERS = 4096  # to a panel: so narrow that whatever is not noise looks smooth
 SLIVER_START = 0.381966  # the golden section, where no user puts a kink
+CROWD, SCOUTS = 2**12, 64  # from so many panels to split, so many are tried at the finest width
 _BATCH = 2**12  # panels fitted at once: small enough for the cache
 
 _PROBES = np.array([-1.0, 1.0]) * (1 - 2 * PROBE)  # on [−1, 1]
@@ -77,6 +78,7 @@ class Resolved(NamedTuple):
     misfit: Array
     at_floor: Array  # the panels that are unresolved and too narrow to split
     size: float  # the function's norm, in the units of `misfit`
+    noise: float = 0.0  # the mean error of the panels that were accepted as noise
 
 
 class _Fit(NamedTuple):
@@ -95,7 +97,7 @@ def bisect(integrand: Integrand, breaks: Array) -> Resolved:
     edges = subdivide(breaks, np.maximum(parts, 1).astype(int))
     a, b = edges[:-1], edges[1:]
     before = np.full(a.size, np.inf)
-    budget, total, done = MAX_PANELS, 0.0, []
+    budget, total, noise, done = MAX_PANELS, 0.0, 0.0, []
     while a.size:
         fit = _fit(integrand, a, b)
         if integrand.square:
@@ -112,9 +114,13 @@ def bisect(integrand: Integrand, breaks: Array) -> Resolved:
         scale = np.maximum(fit.peak, size)
         misfit = fit.error * integrand.weight(a, b)
         good = (fit.error <= RTOL * scale) | (misfit <= NEGLIGIBLE * size)
-        good |= _is_noise(integrand, a, b, fit, stalled=~good & (fit.error > STALLED * before))
+        noisy = ~good & _is_noise(integrand, a, b, fit, ~good & (fit.error > STALLED * before))
+        noise += float(fit.error[noisy] @ (b - a)[noisy]) / length
+        good |= noisy
         at_floor = ~good & (b - a < 2 * integrand.floor(a, b))
         split = ~good & ~at_floor
+        if CROWD <= split.sum() <= budget:
+            split[split] = ~_is_hopeless(integrand, a[split], b[split], fit.error[split], budget)
         budget -= int(split.sum())
         if budget < 0:
             split[:] = False
@@ -130,7 +136,7 @@ def bisect(integrand: Integrand, breaks: Array) -> Resolved:
     starts, series, misfit, at_floor = (np.concatenate(x, axis=-1) for x in zip(*done, strict=True))
     order = np.argsort(starts)
     panels = Panels(np.append(starts[order], integrand.T), chopped(series, 0.0)[:, order])
-    return Resolved(panels, misfit[order], at_floor[order], size)
+    return Resolved(panels, misfit[order], at_floor[order], size, noise)
 
 
 def sample_times(a: Array, b: Array) -> Array:
@@ -190,6 +196,17 @@ def _finite_values(integrand: Integrand, t: Array, a: Array, b: Array) -> Array:
         error.time = float(np.abs(t[bad]).max())
         raise error
     return values
+
+
+def _is_hopeless(integrand: Integrand, a: Array, b: Array, error: Array, budget: int) -> Array:
+    """Tell which panels all the `budget` would not improve, as for billions of periods."""
+    k = np.linspace(0, a.size - 1, SCOUTS).astype(int)
+    finest = np.maximum((b - a)[k] * a.size / (2 * budget), integrand.floor(a[k], b[k]))
+    start = a[k] + SLIVER_START * (b - a)[k]
+    stalls = _fit(integrand, start, start + finest).error > STALLED * error[k]
+    if np.count_nonzero(~stalls) > SCOUTS // 8:
+        return np.zeros(a.size, bool)
+    return error <= NOISE_MARGIN * error[k][stalls].max()
 
 
 def _is_noise(integrand: Integrand, a: Array, b: Array, fit: _Fit, stalled: Array) -> Array:

@@ -54,7 +54,7 @@ class Sampler:
     def forcing(self, f: Any, name: str = "the load") -> Forcing:
         """Sample a load."""
         regular, weak, impulses = [], [], []
-        for factor, term, breaks in _terms(f, 1.0, np.empty(0)):
+        for factor, term, breaks in open_terms(f, 1.0, np.empty(0)):
             if isinstance(term, Impulse):
                 time = checks.times_within(term.time, self.t0, self.T)
                 impulses.append((float(time), factor * term.weight))
@@ -78,7 +78,7 @@ class Sampler:
     def function(self, g: Any, name: str) -> Sampled:
         """Sample what must be a square-integrable function."""
         terms = []
-        for factor, term, breaks in _terms(g, 1.0, np.empty(0)):
+        for factor, term, breaks in open_terms(g, 1.0, np.empty(0)):
             if isinstance(term, Impulse | WeakDerivative):
                 raise ValueError(f"{name} must be a function, but holds a {type(term).__name__}")
             terms.append((factor, self._sample(term, breaks, name, square=True)))
@@ -118,14 +118,14 @@ class Sampler:
         return Panels(edges, np.array([values[1:] + values[:-1], np.diff(values)]) * inside / 2)
 
 
-def _terms(f: Any, factor: float, breaks: Array) -> Iterator[tuple[float, Any, Array]]:
+def open_terms(f: Any, factor: float, breaks: Array) -> Iterator[tuple[float, Any, Array]]:
     """Open sums and `Piecewise`, yielding each term with its factor and its breaks."""
     check_load(f)
     if isinstance(f, Sum):
         for weight, term in f.terms:
-            yield from _terms(term, factor * weight, breaks)
+            yield from open_terms(term, factor * weight, breaks)
     elif isinstance(f, Piecewise):
-        yield from _terms(f.f, factor, merge([breaks, f.breaks]))
+        yield from open_terms(f.f, factor, merge([breaks, f.breaks]))
     else:
         yield factor, f, breaks
 

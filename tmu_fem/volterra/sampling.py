@@ -18,6 +18,8 @@ SEARCHES = 2  # for breaks: a second finds those that a stronger neighbour hid
 TIP_PANELS, TIP_WIDTHS = 4096, 2**16  # how far from a tip its noise reaches, at most
 WARN_ABOVE = 1e-8  # a relative misfit that would show in the results
 REFUSE_ABOVE = 1e-2  # one that would make them meaningless
+NOISY = 1e-2  # of a function's variation: so much noise hides the motion that it causes
+ROUNDING = 1e-11  # of its mean: less noise is that of any long formula for a constant
 
 
 class Sampled(NamedTuple):
@@ -69,7 +71,24 @@ def sample(integrand: Integrand, announced: Array) -> Sampled:
             misfit[k] = result.misfit
 
     _report(integrand, panels, misfit / max(resolved.size, TINY))
+    _report_noise(integrand, panels, resolved.noise)
     return Sampled(panels, breaks[1:-1], np.reshape(hidden, (-1, 2)))
+
+
+def _report_noise(integrand: Integrand, panels: Panels, noise: float) -> None:
+    """Warn of noise that is small beside a function's mean, but not beside what varies."""
+    if not noise:
+        return
+    shares = np.diff(panels.edges) / (integrand.T - integrand.t0)
+    mean = shares @ panels.series[0]
+    squares = (panels.series[0] - mean) ** 2 + legendre.mean_square(panels.series, 1)
+    variation = shares @ np.sqrt(squares)
+    if noise > max(NOISY * variation, ROUNDING * abs(mean)):
+        checks.warn(
+            f"{integrand.name} varies by about {variation:.1e} around {mean:.6g}, but is resolved "
+            f"only to {noise:.1e}: it is noisy, of single precision, or has too many periods up "
+            f"to T = {integrand.T:.6g}"
+        )
 
 
 def _report(integrand: Integrand, panels: Panels, misfit: Array) -> None:
@@ -79,7 +98,8 @@ def _report(integrand: Integrand, panels: Panels, misfit: Array) -> None:
     message = (
         f"{integrand.name} is resolved only to about {error:.1e} of its size, the worst place "
         f"being t = {panels.edges[misfit.argmax()]:.10g}: it is too rough for double precision "
-        f"or for the limit of {MAX_PANELS:,} panels"
+        f"or for the limit of {MAX_PANELS:,} panels, or has too many periods up to "
+        f"T = {integrand.T:.6g}"
     )
     if error > REFUSE_ABOVE:
         raise ValueError(message)
