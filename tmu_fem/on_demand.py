@@ -37,14 +37,13 @@ class OnDemand[Built]:
         self._number = next(self._team.numbers)
         self._shared: Built | None = built  # only collective steps set it or clear it
         self._given: Built | None = None
-        self._copied = False  # some rank has a copy of its own, so no other may get `_shared`
         self._join_recent()
 
     def give(self) -> Built:
         """Return the object for good, and the same one each time. A rank may call this alone."""
         if self._given is not None:
             return self._given
-        if self._shared is not None and not self._copied:
+        if self._shared is not None:
             self._given = self._shared
         elif self._team.all_come(self._number):
             self._given = self._shared = self._build(self._team.comm)
@@ -58,14 +57,6 @@ class OnDemand[Built]:
             )
         return self._given
 
-    def borrow(self) -> Built:
-        """Return the distributed object, for use within one method. Collective."""
-        if self._shared is None:
-            self._copied = bool(self._team.comm.allreduce(self._given is not None))
-            self._shared = self._build(self._team.comm)
-            self._join_recent()
-        return self._shared
-
     def _join_recent(self) -> None:
         """Make the oldest results give up their objects, unless a rank was given them."""
         team = self._team
@@ -76,10 +67,30 @@ class OnDemand[Built]:
         alive_on, given_on = parallel.total(team.comm, np.array([alive, given], int))
         team.recent = [team.recent[k] for k in np.flatnonzero((alive_on > 0) & (given_on == 0))]
         team.recent.append(weakref.ref(self))
-        if len(team.recent) > (RECENT if team.comm.size > 1 else RECENT_IN_SERIAL):
+        if len(team.recent) > team.room:
             oldest = team.recent.pop(0)()
             if oldest is not None:
                 oldest._shared = None
+
+
+class Private[Built]:
+    """What `build(comm)` makes, for a result's own methods. No user sees it. All is collective."""
+
+    def __init__(self, build: Callable[[MPI.Intracomm], Built], comm: MPI.Intracomm) -> None:
+        self._build, self._team = build, _Team.of(comm)
+        self.comm = self._team.comm
+        self._built: Built | None = None
+
+    def borrow(self) -> Built:
+        """Return the object, for use within one method. Only those built last are kept."""
+        if self._built is None:
+            team = self._team
+            while len(team.borrowed) >= team.room:
+                if (oldest := team.borrowed.pop(0)()) is not None:
+                    oldest._built = None
+            self._built = self._build(self.comm)
+            team.borrowed.append(weakref.ref(self))
+        return self._built
 
 
 class _Team:
@@ -92,8 +103,14 @@ class _Team:
         self._post = comm.Dup()  # for `all_come`, whose unread messages DOLFINx must not find
         self.numbers = itertools.count()
         self.recent: list[weakref.ref[OnDemand[Any]]] = []  # the same results on every rank
+        self.borrowed: list[weakref.ref[Private[Any]]] = []  # likewise
         self.patience = 1.0  # as a share of PATIENCE
         self._unread: list[MPI.Request] = []  # sent to ranks that may never come
+
+    @property
+    def room(self) -> int:
+        """The number of results that keep their objects."""
+        return RECENT if self.comm.size > 1 else RECENT_IN_SERIAL
 
     @classmethod
     def of(cls, comm: MPI.Intracomm) -> "_Team":

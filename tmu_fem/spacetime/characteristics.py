@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tmu_fem.checks import Array
+from tmu_fem.guard import guarded
 from tmu_fem.problem.description import WaveProblem
-from tmu_fem.spacetime.domain import Cylinder, constant_speed
+from tmu_fem.spacetime.domain import Cylinder, check_points, check_within, constant_speed
 from tmu_fem.spacetime.line_data import LineData, NotOnCharacteristics
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import POINTS, Panels, locate
@@ -26,6 +27,7 @@ class Characteristics:
     A point costs in proportion to its reflections, and to the panels of the sources that it meets.
     """
 
+    @guarded
     def __init__(self, problem: WaveProblem) -> None:
         cylinder = Cylinder(problem)
         if cylinder.dim != 1 or constant_speed(problem.c) is None:
@@ -33,13 +35,15 @@ class Characteristics:
         if cylinder.speed * problem.T > MAX_REFLECTIONS * cylinder.area:
             raise NotOnCharacteristics(f"T is past the limit of {MAX_REFLECTIONS:,} reflections")
         data = LineData(cylinder)  # not kept, since its communicator would keep the mesh
-        self._c, self._ends = data.c, data.ends
+        self._c, self._ends, self._T = data.c, data.ends, problem.T
         self._velocity, self._slope = data.velocity, data.slope
         self._kicks, self._points = data.kicks, data.points
         self._products = [_Product(*pair) for pair in data.products]
 
     def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
         """Return u_t (n,) and ∇u (n, 1) at points x (n, 1) and times t (n,)."""
+        x, t = check_points(x, t, 1, self._T)
+        check_within("x", x, self._ends[0].x, self._ends[1].x)
         waves = np.empty((2, t.size))
         for start in range(0, t.size, _CHUNK):
             i = slice(start, start + _CHUNK)

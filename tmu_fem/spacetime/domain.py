@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from dolfinx.mesh import Mesh
 
-from tmu_fem import parallel
+from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
 from tmu_fem.garbage import collect_if_due
 from tmu_fem.ode.expressions import NumpyExpression
@@ -22,6 +22,9 @@ from tmu_fem.problem.description import WaveProblem, check_problem
 from tmu_fem.space import fields
 from tmu_fem.space.points import Locator, in_3d
 from tmu_fem.space.quadrature import Quadrature
+
+MAX_CROSSINGS = 1e6  # of Ω by a wave: each takes at least one layer of cells
+_SLACK = 1e-7  # of Ω or of T: more than a mesh that passes `check_space` sticks out by
 
 
 def is_lagrange(V: fem.FunctionSpace) -> bool:
@@ -38,6 +41,22 @@ def constant_speed(c: Any) -> float | None:
     values = {k: float(k) for k in ufl.algorithms.analysis.extract_constants(c) if not k.ufl_shape}
     c = ufl.replace(c, values)
     return None if ufl.domain.extract_domains(c) else abs(float(c))
+
+
+def check_points(x: Any, t: Any, dim: int, T: float) -> tuple[Array, Array]:
+    """Return the arguments of a propagator as arrays (n, dim) and (n,), with times in [0, T]."""
+    x, t = checks.reals("x", x), checks.reals("t", t)
+    if t.ndim != 1 or x.shape != (t.size, dim):
+        raise ValueError(f"x and t must have shapes (n, {dim}) and (n,), got {x.shape}, {t.shape}")
+    check_within("t", t, 0.0, T)
+    return x, t
+
+
+def check_within(name: str, values: Array, a: float, b: float) -> None:
+    """Refuse coordinates outside [a, b]."""
+    outside = np.abs(values - (a + b) / 2) > (0.5 + _SLACK) * (b - a)
+    if outside.any():
+        raise ValueError(f"{name} = {values[outside][0]} is outside the problem's [{a}, {b}]")
 
 
 def exterior_facets(mesh: Mesh) -> Array:
@@ -75,13 +94,32 @@ class Cylinder:
     @cached_property
     def speed(self) -> float:
         """A typical wave speed."""
-        V, c = self.problem.V, self.problem.c
-        if (value := constant_speed(c)) is None:
-            cells = fields.interpolate(fem.functionspace(V.mesh, ("DG", 0)), c, "c")
-            value = float(np.abs(parallel.gather(self.comm, fields.owned(cells.x))).mean())
+        with parallel.together(self.comm):
+            value = constant_speed(self.problem.c)
+        parallel.require_same(self.comm, c=[] if value is None else [value])
+        if value is None:
+            cells = parallel.gather(self.comm, fields.owned(self._cell_speeds.x))
+            value = float(np.abs(cells).mean())
         if not 0 < value < np.inf:
             raise ValueError(f"c must be finite and > 0, got {value}")
         return value
+
+    def speeds(self, x: Array) -> Array:
+        """Return the speed in the cells of this rank's own points x (n, dim)."""
+        if constant_speed(self.problem.c) is not None:
+            return np.full(len(x), self.speed)
+        return self.sample([self._cell_speeds], x)[0]
+
+    def check_duration(self) -> None:
+        """Refuse a T whose waves no mesh could hold."""
+        T = self.problem.T
+        crossings = self.speed * T / self.area ** (1 / self.dim)
+        if crossings > MAX_CROSSINGS:
+            raise ValueError(
+                f"T = {T:.6g} holds too many periods: a wave crosses Ω {crossings:.1e} times, and "
+                f"the limit for space-time meshes is {MAX_CROSSINGS:.0e}; are T and c in the "
+                "same units?"
+            )
 
     @cached_property
     def area(self) -> float:
@@ -94,11 +132,10 @@ class Cylinder:
         values = np.hstack([located.evaluate(u) for u in functions])
         return located.spread(self.comm, values)[own].T
 
-    def check_space(self, W: Any) -> None:
-        """Refuse a space that is not Lagrange on a mesh of this cylinder."""
-        if not isinstance(W, fem.FunctionSpace) or not is_lagrange(W):
-            raise ValueError("W must be a scalar, continuous Lagrange space")
-        mesh, T = W.mesh, self.problem.T
+    def check_mesh(self, mesh: Any) -> None:
+        """Refuse what one rank can see to be no mesh of this cylinder. Not collective."""
+        if not isinstance(mesh, Mesh):
+            raise ValueError(f"mesh must be a dolfinx.mesh.Mesh, got {type(mesh).__name__}")
         if (mesh.topology.dim, mesh.geometry.dim) != (self.dim + 1, self.dim + 1):
             raise ValueError(
                 f"the space-time mesh must have dimension {self.dim + 1}, got {mesh.geometry.dim}"
@@ -107,6 +144,19 @@ class Cylinder:
             raise ValueError("the space-time mesh and V must be on the same communicator")
         if mesh.geometry.x.dtype != np.float64:
             raise ValueError(f"the mesh must be of float64, got {mesh.geometry.x.dtype}")
+        if not np.isfinite(mesh.geometry.x).all():
+            raise ValueError("the space-time mesh has a coordinate that is NaN or infinite")
+
+    def check_space(self, W: Any) -> None:
+        """Refuse a space that is not Lagrange on a mesh of this cylinder."""
+        with parallel.together(self.comm):
+            if not isinstance(W, fem.FunctionSpace) or not is_lagrange(W):
+                raise ValueError("W must be a scalar, continuous Lagrange space")
+            if len(W.component()):
+                raise ValueError("W is a subspace; give the space from W.collapse()")
+            self.check_mesh(W.mesh)
+        parallel.require_same(self.comm, W=[W.dofmap.index_map.size_global])
+        mesh, T = W.mesh, self.problem.T
         t = mesh.geometry.x[:, self.dim]
         first = self.comm.allreduce(t.min(initial=np.inf), MPI.MIN)
         last = self.comm.allreduce(t.max(initial=-np.inf), MPI.MAX)
@@ -173,6 +223,11 @@ class Cylinder:
         if derived or base.ufl_domain() in ufl.domain.extract_domains(c := ufl.replace(c, moved)):
             raise ValueError("c holds a derivative or a cell's size; interpolate it first")
         return c
+
+    @cached_property
+    def _cell_speeds(self) -> fem.Function:
+        cells = fem.functionspace(self.problem.V.mesh, ("DG", 0))
+        return fields.interpolate(cells, self.problem.c, "c")
 
     @cached_property
     def _locator(self) -> Locator:

@@ -2,6 +2,8 @@
 
 from typing import Any, Protocol
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -53,21 +55,35 @@ def spacetime_forms(
     """
     cylinder = Cylinder(problem)
     cylinder.check_space(W)
-    forms = Forms(cylinder, W, choose_propagator(problem, propagator), quadrature_degree)
+    with parallel.together(cylinder.comm):
+        degree = _quadrature_degree(W, quadrature_degree)
+    parallel.require_same(cylinder.comm, quadrature_degree=degree)
+    forms = Forms(cylinder, W, choose_propagator(cylinder, propagator), degree)
     return forms.a, forms.L, forms.bcs
 
 
-def choose_propagator(problem: WaveProblem, given: Any, tol: float | None = None) -> Propagator:
-    """Return the `given` propagator, or else the best one for the problem."""
-    if given is not None:
-        if not callable(given) or isinstance(given, type):
+def choose_propagator(cylinder: Cylinder, given: Any, tol: float | None = None) -> Propagator:
+    """Return the `given` propagator, or else the best one for the problem. Collective."""
+    with parallel.together(cylinder.comm):
+        if given is not None and (not callable(given) or isinstance(given, type)):
             raise ValueError(f"propagator must be a callable of (x, t), got {given!r:.60}")
+    kind = [given is None, isinstance(given, ModalPropagator)]
+    parallel.require_same(cylinder.comm, propagator=kind)
+    if given is not None:
         return given
+    cylinder.check_duration()
+    problem = cylinder.problem
     try:
         return Characteristics(problem)
     except NotOnCharacteristics:
         pass
     return ModalPropagator(problem, tol=tol)
+
+
+def propagated(propagator: Propagator, x: Array, t: Array, comm: MPI.Intracomm) -> Array:
+    """Return (∇u, u_t) at this rank's points, with shape (n, dim + 1). Collective."""
+    with parallel.together(comm):
+        return _checked(propagator(x, t), x.shape)
 
 
 class Forms:
@@ -101,8 +117,7 @@ class Forms:
         for cells, rows in points.chunks():
             coordinates = points.x(cells)
             x, t = coordinates[: self._dim].T.copy(), coordinates[self._dim]
-            with parallel.together(points.mesh.comm):
-                values[rows] = _checked(self._propagator(x, t), x.shape)
+            values[rows] = propagated(self._propagator, x, t, points.mesh.comm)
 
     def product(self, p: Any, q: Any) -> Any:
         """Return the energy product of two space-time gradients."""

@@ -25,7 +25,9 @@ from tmu_fem.volterra import legendre
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import POINTS, Panels, subdivide
 
-_MISMATCH = 1e-3  # of u0's size: the tail of a pulse may reach a fixed end
+_JUMP = 1e-6  # of u0's variation: a smaller step is the error of sampling it
+_OFFSET = 1e-5  # of its size, the least variation: a step of _JUMP times that is round-off
+_MISMATCH = 1e-3  # of u0's variation: the tail of a pulse may reach a fixed end
 _ACCURACY = 1e-11  # of a compressed f(x, t)
 _MEMORY = 5e8  # bytes for its terms, on each rank
 
@@ -58,7 +60,7 @@ class LineData:
 
         u0 = self._shape(problem.u0, "u0")
         self.slope, self.velocity = u0.derivative(), self._shape(problem.v0, "v0")
-        if (x := u0.first_jump(1e-6 * u0.bound())) is not None:
+        if (x := u0.first_jump(_JUMP * _variation(u0))) is not None:
             raise ValueError(f"u0 jumps at x = {x:.6g}, which takes infinite energy")
         self._read_ends(cylinder, u0)
         for source in problem.sources:
@@ -88,11 +90,11 @@ class LineData:
             if held < 0.5:
                 continue
             end.sign = -1.0
-            scale = u0.bound()
+            scale = _variation(u0)
             for weight, (_, signal) in zip(weights, boundary.driven, strict=True):
                 end.signals.append(signal.derivative() * (2 * weight))
                 value += weight * signal(np.array(0.0))
-                scale += abs(weight) * signal.bound()
+                scale += abs(weight) * _variation(signal)
             start = float(u0(np.array(end.x)))
             if abs(start - value) > _MISMATCH * scale:
                 raise ValueError(
@@ -102,8 +104,7 @@ class LineData:
 
     def _add_product(self, shape: Any, signal: Any) -> None:
         panels = self._shape(shape, "a source's shape")
-        with parallel.together(self._comm):
-            forcing = self._time.forcing(signal, "a source's signal").compact()
+        forcing = self._time.forcing(signal, "a source's signal").compact()
         regular, impulses = _differentiated(forcing)
         self.products += [([panels], [part]) for part in regular]
         self.kicks += [(panels, time, weight) for time, weight in impulses.tolist()]
@@ -113,8 +114,7 @@ class LineData:
         slack = 1e-12 * (b - a)
         if not a - slack <= x <= b + slack:
             raise ValueError(f"a point source at ({x:.10g}) is outside the mesh")
-        with parallel.together(self._comm):
-            regular, impulses = _differentiated(self._time.forcing(signal, name), 1e-6)
+        regular, impulses = _differentiated(self._time.forcing(signal, name), 1e-6)
         if impulses.size:
             raise ValueError(f"{name} has an Impulse at t = {impulses[0, 0]:.6g}: infinite energy")
         for part in (part * (weight / self.c) for part in regular):
@@ -182,6 +182,12 @@ def _separated(f: Any, edges: Array, T: float) -> tuple[list[Panels], list[Panel
     if (error := max(parts.error, float(np.linalg.norm(tails)))) > 1e-7:
         checks.warn(f"the source f(x, t) is too rough: it is resolved only to about {error:.1e}")
     return shapes, parts.signals
+
+
+def _variation(f: Panels) -> float:
+    """Return the size of f without a constant offset, which has no energy."""
+    level = Panels.constant(-f.series[0, 0], *f.edges[[0, -1]])
+    return min(f.bound(), max((f + level).bound(), _OFFSET * f.bound()))
 
 
 def _scaled(roots: Array, entries: Array, values: Array) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ def starting_mesh(cylinder: Cylinder, degree: int, adaptive: bool, max_unknowns:
         diagonal = meshes.DiagonalType.right_left
         return meshes.create_rectangle(base.comm, corners, [across, layers], diagonal=diagonal)
 
-    x, triangles = _triangles(base)
+    x, triangles = triangles_of(base)
     width = math.sqrt(2 * cylinder.area / len(triangles))
     layers = max(math.ceil(cylinder.speed * T / width), 2)
     return _extruded(
@@ -51,7 +51,7 @@ def starting_mesh(cylinder: Cylinder, degree: int, adaptive: bool, max_unknowns:
     )
 
 
-def _triangles(base: Mesh) -> tuple[Array, Array]:
+def triangles_of(base: Mesh) -> tuple[Array, Array]:
     """Return all of Ω's vertices and straight triangles, on every rank."""
     geometry, owned = base.geometry, base.topology.index_map(2).size_local
     corners = geometry.dofmaps[0][:owned, : 3 if base.topology.cell_name() == "triangle" else 4]

@@ -5,11 +5,13 @@ import functools
 import numpy as np
 from dolfinx import fem
 
+from tmu_fem import parallel
 from tmu_fem.checks import Array
+from tmu_fem.guard import guarded
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.space import fields
 from tmu_fem.space.points import Locator
-from tmu_fem.spacetime.domain import Cylinder
+from tmu_fem.spacetime.domain import Cylinder, check_points
 from tmu_fem.volterra.panels import locate
 from tmu_fem.wave.solve import solve_wave
 from tmu_fem.wave.windows import Window
@@ -23,10 +25,11 @@ class ModalPropagator:
     Making one runs `solve_wave` with the tolerance `tol`, and keeps the result as `solution`.
     """
 
+    @guarded
     def __init__(self, problem: WaveProblem, *, tol: float | None = None) -> None:
-        Cylinder(problem)
+        Cylinder(problem).check_duration()
         self.solution = solve_wave(problem, tol=tol)
-        self._V = problem.V
+        self._V, self._T = problem.V, problem.T
         self._windows = windows = self.solution._windows
         self._locator = Locator(problem.V.mesh)
         self._lifts = windows.all[0].evolution.lifts  # the same in every window
@@ -40,6 +43,8 @@ class ModalPropagator:
     def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
         """Return u_t (n,) and ∇u (n, dim) at this rank's points x (n, dim) and times t (n,)."""
         V, comm, nodes = self._V, self._V.mesh.comm, self._windows.nodes
+        with parallel.together(comm):
+            x, t = check_points(x, t, V.mesh.geometry.dim, self._T)
         located, own = self._locator.any_rank(x, "a point of the space-time mesh")
         t = np.concatenate(comm.allgather(t))
         cells = locate(nodes, t)

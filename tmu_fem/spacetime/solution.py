@@ -9,12 +9,13 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from tmu_fem import parallel
+from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
-from tmu_fem.on_demand import OnDemand
+from tmu_fem.guard import guarded
+from tmu_fem.on_demand import OnDemand, Private
 from tmu_fem.space.paraview import write_series
 from tmu_fem.space.points import as_points, as_times
-from tmu_fem.spacetime.stored import Functions
+from tmu_fem.spacetime.stored import Copy, Functions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +35,8 @@ class Step(NamedTuple):
 class SpacetimeSolution:
     """The discrete solution on the last mesh. All methods are collective.
 
+    What it hands out is yours to change: its methods read none of it.
+
     Attributes:
         error: the distance from the propagator's solution, in the space-time energy norm. With
             characteristics that is the true error; with modes, the error of V is not in it.
@@ -43,15 +46,21 @@ class SpacetimeSolution:
     """
 
     def __init__(
-        self, functions: OnDemand[Functions], history: list[Step], converged: bool, T: float
+        self,
+        functions: OnDemand[Functions],
+        copy: Private[Copy],
+        history: list[Step],
+        converged: bool,
+        T: float,
     ) -> None:
-        self._functions, self._T = functions, T
+        self._functions, self._copy, self._T = functions, copy, T
+        self._unknowns = history[-1].unknowns
         self.history, self.converged = history, converged
         self.error, self.norm = history[-1].error, history[-1].norm
 
     def __repr__(self) -> str:
         return (
-            f"SpacetimeSolution(unknowns={self.history[-1].unknowns}, error={self.error:.2e}, "
+            f"SpacetimeSolution(unknowns={self._unknowns}, error={self.error:.2e}, "
             f"norm={self.norm:.2e})"
         )
 
@@ -65,27 +74,34 @@ class SpacetimeSolution:
         """The error on each cell, as a piecewise constant function on the mesh of `function`."""
         return self._functions.give().errors
 
+    @guarded
     def at(self, points: ArrayLike, times: ArrayLike) -> Array:
         """Return u_h at points (n, dim) of Ω, with shape (points, times), on every rank."""
-        functions = self._functions.borrow()
-        mesh = functions.u.function_space.mesh
+        copy = self._copy.borrow()
+        mesh = copy.u.function_space.mesh
         x = as_points(mesh, points, mesh.geometry.dim - 1, "points")
         t = as_times(mesh, times, self._T)
         pairs = np.column_stack([np.repeat(x, t.size, axis=0), np.tile(t.ravel(), len(x))])
-        located = functions.locator(pairs, "a receiver and its time")
-        values = located.spread(mesh.comm, located.evaluate(functions.u))
+        located = copy.locator(pairs, "a receiver and its time")
+        values = located.spread(mesh.comm, located.evaluate(copy.u))
         return values.reshape(len(x), *t.shape)
 
+    @guarded
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write u_h on its mesh for ParaView, as `.pvd`, `.xdmf` or `.bp`; time is an axis."""
-        write_series(path, [(0.0, [self._functions.borrow().u])])
+        write_series(path, [(0.0, [self._copy.borrow().u])])
 
+    @guarded
     def plot(self, axes: "Axes | None" = None, *, mesh: bool = True) -> "Axes":
         """Draw a 1+1 solution, and its mesh, on Matplotlib axes. Return them."""
         import matplotlib.pyplot as plt  # slow to import, and most runs draw nothing
         from matplotlib.collections import LineCollection
 
-        domain = self._functions.borrow().u.function_space.mesh
+        with parallel.together(self._copy.comm):
+            mesh = checks.flag("mesh", mesh)
+            if not isinstance(axes, plt.Axes | None):
+                raise ValueError(f"axes must be Matplotlib axes, got {type(axes).__name__}")
+        domain = self._copy.borrow().u.function_space.mesh
         geometry, topology = domain.geometry, domain.topology
         if topology.dim != 2:
             raise ValueError("plot draws 1+1 solutions; write a 2+1 solution for ParaView")

@@ -3,6 +3,8 @@
 import math
 from contextlib import ExitStack
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc
@@ -11,8 +13,8 @@ from dolfinx.mesh import Mesh
 
 from tmu_fem import checks, parallel
 from tmu_fem.evolution.interface import Norm
-from tmu_fem.linear_solver import LinearSolver, Options, cholesky
-from tmu_fem.on_demand import OnDemand
+from tmu_fem.linear_solver import LinearSolver, Options, checked_options, cholesky
+from tmu_fem.on_demand import OnDemand, Private
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.progress import Progress
 from tmu_fem.space import fields
@@ -21,12 +23,14 @@ from tmu_fem.spacetime.domain import Cylinder
 from tmu_fem.spacetime.errors import cell_errors
 from tmu_fem.spacetime.forms import Forms, Propagator, choose_propagator
 from tmu_fem.spacetime.modal import ModalPropagator
+from tmu_fem.spacetime.motion import motion_share
 from tmu_fem.spacetime.solution import SpacetimeSolution, Step
 from tmu_fem.spacetime.stored import Functions, Stored
 from tmu_fem.threads import one_blas_thread
 
 MAX_DEGREE = 10
 _SHARE = 0.7  # of the squared error that a refinement marks
+_SMALL_MOTION = 0.1  # of the norm: a warning names a smaller one
 _FACTORED = 30_000  # unknowns in 2+1 up to which a factorisation beats multigrid
 
 
@@ -48,8 +52,8 @@ def solve_spacetime(
         problem: a scalar wave problem in one or two space dimensions.
         mesh: a mesh of Ω × (0, T), with time last. By default one is made from V's mesh.
         degree: of the Lagrange elements, from 1 to 10.
-        tol: refine until error <= tol × norm. A miss gives an `AccuracyWarning`, and a solution
-            whose `converged` is False.
+        tol: refine until error <= tol × the norm of the motion: of u without its mean over time
+            and its drift. A miss gives an `AccuracyWarning`, and `converged` is False.
         petsc_options: by default a Cholesky factorisation, or CG with GAMG for large 2+1 meshes.
         propagator: as for `spacetime_forms`.
         max_unknowns: where refinement stops.
@@ -60,29 +64,37 @@ def solve_spacetime(
         degree = checks.count("degree", degree, MAX_DEGREE)
         max_unknowns = checks.count("max_unknowns", max_unknowns, 2**31 - 1)
         tol = None if tol is None else checks.positive("tol", tol)
-        if not isinstance(mesh, Mesh | None):
-            raise ValueError(f"mesh must be a dolfinx.mesh.Mesh, got {type(mesh).__name__}")
-    parallel.require_same(cylinder.comm, degree=degree, tol=tol or 0, max_unknowns=max_unknowns)
+        progress = None if progress is None else checks.flag("progress", progress)
+        if mesh is not None:
+            cylinder.check_mesh(mesh)
+    parallel.require_same(
+        cylinder.comm, degree=degree, tol=tol or 0, max_unknowns=max_unknowns, mesh=mesh is None
+    )
+    petsc_options = checked_options(cylinder.comm, petsc_options)
+    if mesh is None or tol is not None:
+        cylinder.check_duration()
     given = mesh
     mesh = mesh or meshes.starting_mesh(cylinder, degree, tol is not None, max_unknowns)
     W = fem.functionspace(mesh, ("Lagrange", degree))
     cylinder.check_space(W)
     if tol is not None:
         meshes.check_refinable(mesh)
-    propagator = choose_propagator(problem, propagator, tol and max(tol / 10, 1e-11))
+    propagator = choose_propagator(cylinder, propagator, tol and max(tol / 10, 1e-11))
     modal = propagator.solution if isinstance(propagator, ModalPropagator) else None
+    moving = 1.0 if tol is None else motion_share(cylinder, propagator)
+    goal = None if tol is None else tol * moving  # relative to the whole norm
 
     history: list[Step] = []
     obstacle = None
     with Progress(cylinder.comm, progress) as status:
         while True:
-            before = f", from {_reached(history[-1])}" if history else ""
+            before = f", from {_reached(history[-1], moving)}" if history else ""
             status(f"solving for {W.dofmap.index_map.size_global:,} unknowns{before}")
-            u, errors, step = _step(Forms(cylinder, W, propagator, None), W, tol, petsc_options)
+            u, errors, step = _step(Forms(cylinder, W, propagator, None), W, goal, petsc_options)
             ramps = cylinder.boundary.ramps[Norm.ENERGY] * step.norm
             inherited = modal.error if modal else ramps
             history.append(step._replace(error=math.hypot(step.error, inherited)))
-            if tol is None or history[-1].error <= tol * step.norm:
+            if goal is None or history[-1].error <= goal * step.norm:
                 break
             if step.error <= (noise := _round_off(u, cylinder)):
                 obstacle = "double precision" if step.norm > noise else None  # or it is at rest
@@ -92,7 +104,7 @@ def solve_spacetime(
                 obstacle = jump if ramps > inherited / 2 else "the error of the modal propagator"
                 break
             # A marked cell loses about a quarter of its squared error: mark little more than that.
-            share = min(_SHARE, 0.1 + 4 * (1 - (tol * step.norm / history[-1].error) ** 2))
+            share = min(_SHARE, 0.1 + 4 * (1 - (goal * step.norm / history[-1].error) ** 2))
             mesh = meshes.refined(errors, share, cylinder.speed)
             W = fem.functionspace(mesh, ("Lagrange", degree))
             if W.dofmap.index_map.size_global > max_unknowns:
@@ -102,18 +114,20 @@ def solve_spacetime(
     if obstacle:
         checks.warn(
             f"the tolerance {tol:.1e} was not met, because of {obstacle}: "
-            f"reached {_reached(history[-1])}"
+            f"reached {_reached(history[-1], moving)}"
         )
     converged = obstacle is None and (modal is None or modal.converged)
     functions = Functions(u, errors)
     stored = Stored(functions, users_mesh=u.function_space.mesh is given)
     on_demand = OnDemand(functions, stored.build, cylinder.comm)
-    return SpacetimeSolution(on_demand, history, converged, problem.T)
+    copy = Private(stored.copy, cylinder.comm)
+    return SpacetimeSolution(on_demand, copy, history, converged, problem.T)
 
 
-def _reached(step: Step) -> str:
-    relative = step.error / max(step.norm, 1e-300)
-    return f"a relative error of {relative:.2e} with {step.unknowns:,} unknowns"
+def _reached(step: Step, moving: float) -> str:
+    relative = step.error / max(moving * step.norm, checks.TINY)
+    small = f", of a motion that is {moving:.1e} of the norm" * (moving < _SMALL_MOTION)
+    return f"a relative error of {relative:.2e} with {step.unknowns:,} unknowns{small}"
 
 
 def _step(
@@ -159,5 +173,7 @@ def _round_off(u: fem.Function, cylinder: Cylinder) -> float:
     """Return the energy norm that rounding u's values, and solving for them, may leave."""
     T, count = cylinder.problem.T, u.function_space.dofmap.index_map.size_global
     rate = max(1 / T, cylinder.speed / cylinder.area ** (1 / cylinder.dim))
-    size = la.norm(u.x, la.Norm.linf) * rate * np.sqrt(cylinder.area * T)
+    # DOLFINx's maximum norm crashes on a rank without dofs.
+    peak = cylinder.comm.allreduce(np.abs(u.x.array).max(initial=0.0), MPI.MAX)
+    size = peak * rate * np.sqrt(cylinder.area * T)
     return float(size * (1e-12 + 1e-15 * count ** (2 / (cylinder.dim + 1))))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,6 +12,7 @@ from dolfinx import mesh as meshes
 from dolfinx.mesh import Mesh
 
 from tmu_fem import parallel
+from tmu_fem.checks import Array
 from tmu_fem.space.points import Locator
 
 
@@ -20,6 +22,13 @@ class Functions:
 
     u: fem.Function
     errors: fem.Function
+
+
+@dataclass(eq=False)
+class Copy:
+    """u_h on a mesh that no user holds, and so none can change."""
+
+    u: fem.Function
 
     @cached_property
     def locator(self) -> Locator:
@@ -59,14 +68,20 @@ class Stored:
         else:
             mesh = self._new_mesh(comm)
             rows = mesh.topology.original_cell_index
-        functions = []
-        for name, element, values in self._parts:
-            function = fem.Function(fem.functionspace(mesh, element), name=name)
-            function.x.array[function.function_space.dofmap.list] = values[rows]
-            functions.append(function)
-        return Functions(*functions)
+        return Functions(*(_function(mesh, rows, *part) for part in self._parts))
+
+    def copy(self, comm: MPI.Intracomm) -> Copy:
+        """Return u_h on a new mesh, distributed over `comm`. Collective."""
+        mesh = self._new_mesh(comm)
+        return Copy(_function(mesh, mesh.topology.original_cell_index, *self._parts[0]))
 
     def _new_mesh(self, comm: MPI.Intracomm) -> Mesh:
         cells, x = (a[parallel.share(len(a), comm)] for a in (self._cells, self._x))
         ghosted = meshes.create_cell_partitioner(meshes.GhostMode.shared_facet, 2)
         return meshes.create_mesh(comm, cells, self._element, x, ghosted if comm.size > 1 else None)
+
+
+def _function(mesh: Mesh, rows: Array, name: str, element: Any, values: Array) -> fem.Function:
+    function = fem.Function(fem.functionspace(mesh, element), name=name)
+    function.x.array[function.function_space.dofmap.list] = values[rows]
+    return function
