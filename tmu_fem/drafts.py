@@ -41,7 +41,7 @@ def folder_beside(path: Path, comm: MPI.Intracomm) -> Iterator[Path]:
                 stack.enter_context(tempfile.TemporaryFile(dir=shared))
         yield shared
     except OSError as error:
-        if error.errno and not error.filename or ".draft-" in str(error.filename):
+        if (error.errno and not error.filename) or ".draft-" in str(error.filename):
             error.filename = str(path)
             del error.filename2
         raise

@@ -1,5 +1,7 @@
 """Exit statuses and messages, when the input, a file or the installation is wrong."""
 
+import resource
+
 import pytest
 
 from tmu_fem.cli import main, output
@@ -13,6 +15,10 @@ from tmu_fem.cli import main, output
         ("solve --file none.csv --mu 1", 1, "none.csv"),
         ("solve --file a.csv --mu 1 --csv a.csv", 1, "also the input"),
         ("solve --load 1 --mu 1 --T 1 --tol 1e-19 --degree 10", 3, "was not met"),
+        ("solve --load 1 --mu 1 --T 1 --scale nan", 1, "--scale must be finite"),
+        ("solve --load 1 --mu 1 --T 1 --breaks inf", 1, "breaks must be finite"),
+        ("solve --file a.csv --mu 1 --delimiter 5", 1, "delimiter cannot be"),
+        ("solve --file a.csv --mu 1 --encoding hex", 1, "encoding must"),
         ("paper --csv no/t.csv", 1, "does not exist"),
         ("paper --plot f.doc", 1, ".png"),
         ("convergence --exact t>0.5", 1, "jumps at t = 0.5"),
@@ -59,3 +65,23 @@ def test_a_closed_pipe_is_one_line_and_no_crash(python):
     )
     run = python("-u", "-c", code)
     assert (run.returncode, run.stderr) == (1, "tmu-fem: error: [Errno 32] Broken pipe\n")
+
+
+@pytest.mark.parametrize("name", ["u.csv", "u.png", "u.jpg", "u.pdf", "u.svg"])
+def test_a_file_that_runs_out_of_room_is_named_and_kept(tmp_path, capsys, name):
+    words = f"solve --load 1 --mu 1 --T 1 --points 99 --{'csv' if 'csv' in name else 'plot'} {name}"
+    assert main(words.split()) == 0
+    whole, limits = (tmp_path / name).read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(whole) - 100, limits[1]))
+    try:
+        status = main(words.split())
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    message = capsys.readouterr().err
+    assert status == 1 and f"File too large: '{tmp_path.resolve() / name}'" in message
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [whole]
+
+
+def test_a_name_may_start_with_a_minus_sign(tmp_path):
+    assert main(["solve", "--load", "1", "--mu", "1", "--T", "1", "--csv", "-u.csv"]) == 0
+    assert [path.name for path in tmp_path.iterdir()] == ["-u.csv"]

@@ -1,4 +1,4 @@
-"""Writes that fail, for any number of ranks. Run with a folder, and "full" if it is a small disk."""
+"""Writes that fail, on any ranks. Run with a folder, and "full" if it is a small disk."""
 
 import os
 import resource

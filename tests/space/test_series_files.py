@@ -1,6 +1,11 @@
 """The names and the contents of files for ParaView."""
 
+import os
+import shutil
+import subprocess
+import sys
 import xml.etree.ElementTree as ET
+from pathlib import Path
 
 import basix.ufl
 import numpy as np
@@ -14,6 +19,7 @@ from tmu_fem.space import fields
 from tmu_fem.space.paraview import write_series
 
 LINE = fem.functionspace(box(1, 2), ("P", 1))
+FAILED_WRITES = Path(__file__).with_name("failed_writes.py")
 
 
 def write(path, V, *values):
@@ -93,3 +99,43 @@ def test_pyramids_are_linear_in_vtk_and_refused_in_xdmf(tmp_path):
     write(tmp_path / "u.pvd", V, lambda x: x[2])
     x, u = read(tmp_path / "u.pvd")[0]
     assert len(x) == 9 and u.ravel() == pytest.approx(x[:, 2], abs=1e-12)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_failed_write_raises_on_every_rank_and_keeps_the_series(python, tmp_path, ranks):
+    run = python(FAILED_WRITES, tmp_path, ranks=ranks)
+    assert (run.returncode, run.stdout) == (0, "all kept\n"), run.stderr
+
+
+def test_a_full_disk_keeps_the_series(tmp_path):
+    mount = 'mount -t tmpfs -o size=2m none "$0" && exec "$@"'
+    on_small_disk = ["unshare", "-rm", "sh", "-c", mount, tmp_path]
+    if not shutil.which("unshare") or subprocess.run([*on_small_disk, "true"]).returncode:
+        pytest.skip("no small disk can be mounted here")
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    command = [*on_small_disk, mpiexec, "-n", "2", sys.executable, FAILED_WRITES, tmp_path, "full"]
+    allowed = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    run = subprocess.run(
+        command, env=os.environ | allowed, capture_output=True, text=True, timeout=120
+    )
+    assert (run.returncode, run.stdout) == (0, "all kept\n"), run.stderr
+
+
+@pytest.mark.parametrize(("suffix", "moves"), [("pvd", 11), ("xdmf", 3), ("bp", 2)])
+def test_a_move_that_fails_is_undone(tmp_path, monkeypatch, suffix, moves):
+    def contents():
+        return {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
+
+    def replace(source, target, true_replace=os.replace):
+        if next(countdown, None) == 0:
+            raise OSError(28, "No space left on device")
+        true_replace(source, target)
+
+    write(tmp_path / f"u.{suffix}", LINE, 1, 2, 3)
+    before = contents()
+    monkeypatch.setattr(os, "replace", replace)
+    for failing in range(moves):
+        countdown = iter(range(failing, -1, -1))
+        with pytest.raises(OSError, match="No space"):
+            write(tmp_path / f"u.{suffix}", LINE, 4, 5)
+        assert contents() == before

@@ -32,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", AccuracyWarning)
         try:
             import_module(f"tmu_fem.cli.{arguments.command}").run(arguments)
+            sys.stdout.flush()  # it may go to a file on a full disk
         except (ValueError, OSError, MemoryError) as error:
             _say("error", str(error) or "out of memory")
             return 1

@@ -24,6 +24,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Parse the command line."""
     # argparse takes -1e-3 and -sin(t) for options, unless they hold a space.
     words = sys.argv[1:] if argv is None else argv
+    if isinstance(words, str) or not all(isinstance(word, str) for word in words):
+        raise ValueError(f"argv must be a list of words, got {argv!r:.60}")
     words = [f"{word} " if re.match(r"-(?!-|h$).", word) else word for word in words]
     parser = _parser()
     arguments = parser.parse_args(words)
@@ -42,6 +44,22 @@ def damping_for(mu: float, arguments: argparse.Namespace) -> float:
     if ratio and not omega:
         raise ValueError("mu = 0 has no critical damping, so no --damping-ratio; give --damping")
     return 2 * ratio * omega
+
+
+def _as_typed(word: str) -> str:
+    """Take back the space that `parse` put after a word that starts with a minus sign."""
+    return word.removesuffix(" ") if word.startswith("-") else word
+
+
+def _path(word: str) -> Path:
+    if not word:
+        raise argparse.ArgumentTypeError("a file's name cannot be empty")
+    return Path(_as_typed(word))
+
+
+def _column(word: str) -> int | str:
+    word = _as_typed(word)
+    return int(word) if word.removeprefix("-").isdecimal() else word
 
 
 def _delimiter(word: str) -> str:
@@ -67,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     load = solve.add_mutually_exclusive_group(required=True)
     load.add_argument("--load", metavar="FORMULA", help="f as a formula in t, mu, c and T")
     load.add_argument(
-        "--file", type=Path, help="f as a table, a PEER or SMC record, or bare values"
+        "--file", type=_path, help="f as a table, a PEER or SMC record, or bare values"
     )
     solve.add_argument("--mu", type=float, required=True)
     solve.add_argument("--T", type=float, help="final time (default for a file: its last time)")
@@ -82,6 +100,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--dt", type=float, help="the time step of a file that holds values only")
     solve.add_argument(
         "--columns",
+        type=_column,
         nargs="+",
         metavar="COLUMN",
         help="the time and the value column, by name or by number from 0; with --dt, the value's",
@@ -113,8 +132,8 @@ def _parser() -> argparse.ArgumentParser:
         )
 
     for sub in (paper, solve, convergence):
-        sub.add_argument("--csv", type=Path, metavar="PATH", help="save the numbers as CSV")
+        sub.add_argument("--csv", type=_path, metavar="PATH", help="save the numbers as CSV")
         if sub is not solve:
-            sub.add_argument("--latex", type=Path, metavar="PATH", help="save the table as LaTeX")
-        sub.add_argument("--plot", type=Path, metavar="PATH", help="save a figure (png, pdf, svg)")
+            sub.add_argument("--latex", type=_path, metavar="PATH", help="save the table as LaTeX")
+        sub.add_argument("--plot", type=_path, metavar="PATH", help="save a figure (png, pdf, svg)")
     return parser

@@ -28,6 +28,7 @@ def run(arguments: Namespace) -> None:
     output.check_paths(arguments.csv, plot=arguments.plot, source=arguments.file)
     with parallel.together(MPI.COMM_WORLD):
         c = damping_for(arguments.mu, arguments)
+        checks.real("--scale", arguments.scale)
         if arguments.points is not None:
             checks.count("--points", arguments.points, MAX_CELLS)
         f, t0, T = _load(arguments, c)
@@ -69,8 +70,6 @@ def _load(arguments: Namespace, c: float) -> tuple[Any, float, float]:
             raise ValueError(f"--{given[0]} goes with --file")
         formula = Formula(arguments.load, mu=arguments.mu, c=c, T=checks.real("T", T))
         return formula.function(), t0 or 0, T
-    if arguments.columns:
-        options["columns"] = [int(n) if n.isdecimal() else n for n in arguments.columns]
     try:
         record = read_samples(arguments.file, **options)
     except ValueError as error:

@@ -5,11 +5,13 @@ No time gives away a value that was skipped or taken in by mistake, so the layou
 
 import itertools
 import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from tmu_fem.checks import Array
-from tmu_fem.loads import rows, text
+from tmu_fem.loads import blocks, rows, spectra, text
+from tmu_fem.loads.lines import Lines
 from tmu_fem.loads.rows import Column, Row
 
 # Steps count as equal if they are this close: times are often printed with few digits.
@@ -26,42 +28,99 @@ _SURE_DECIMAL_COMMA = re.compile(r"-0,\d|,0\d")  # no whole number is written -0
 
 
 def read(
-    lines: list[str], dt: float, column: Column | None, delimiter: str | None, decimal: str | None
-) -> list[float]:
+    lines: Lines, dt: float, column: Column | None, delimiter: str | None, decimal: str | None
+) -> Array:
     """Return the values of one column, or else of all the lines."""
-    contents = ["" if rows.END_MARK.match(line) else rows.content(line) for line in lines]
-    delimiter = delimiter or _detect_delimiter(contents, column, decimal)
-    filled = [Row(i, rows.split(line, delimiter)) for i, line in enumerate(contents, 1)]
-    data = list(itertools.dropwhile(lambda row: _is_title(row, column), filled))
-    data = [row for row in data if row.fields]
-    if not data:
+    separator = delimiter or _detect_delimiter(lines, column, decimal)
+
+    def fields_of(line: str) -> list[str]:
+        return rows.split(_content(line), separator)
+
+    def as_rows(numbered: Iterable[tuple[int, str]]) -> Iterator[Row]:
+        return (Row(i, fields_of(line)) for i, line in numbered)
+
+    first = next((row for row in as_rows(lines.forwards()) if not _is_title(row, column)), None)
+    if first is None:
         raise ValueError("no line holds values only; in a table, choose one with columns=")
-    headers = rows.headers_above(lines, data[0], delimiter)
-    width = len(data[0].fields)
-
-    place = 0 if column is None else rows.column_number(column, headers, data[0])
-    _check_ends(filled[: data[0].line - 1], data, place, lines)
+    headers = rows.headers_above(lines, first, separator)
+    names = [header for header in headers if header]
     if column is None:
-        fields = [(row.line, field) for row in data for field in row.fields]
-    else:
-        fields = [(row.line, row.get(place)) for row in data]
-    values = rows.numbers(fields, decimal, delimiter)
-    if len(values) < 2:
-        raise ValueError(f"line {data[0].line} is the only sample; a record needs two")
-    rows.check_last_number(fields, lines)
+        spectra.refuse_columns(names, 0)
+    place = 0 if column is None else rows.column_number(column, headers, first)
+    above = rows.lines_above(lines, first)
+    if above and above[0][1].strip() == '""':  # an empty cell, as CSV writes it
+        rows.check_number(above[0][0], "", "value")
+    last = next(row for row in as_rows(lines.backwards()) if row.fields)
+    _check_ends(list(as_rows(above)), first, last, place)
+    layout = _Layout()
 
-    if column is None or delimiter in ", ":
-        _check_widths(data, last_may_be_short=column is None)
-    if column is not None or width == 1:
-        _check_no_gap(data, lines)
-    elif len(values) == width * len(data) and len(data) > 1:
-        _check_no_table(np.reshape(values, (-1, width)), dt, next(filter(None, headers), []))
+    def batches() -> Iterator[blocks.Fields]:
+        nonlocal layout
+        layout, texts = _Layout(), lines.blocks(first.line, cut_lines=column is None)
+        for block in blocks.split(texts, separator, fields_of):
+            layout.see(block)
+            yield block.fields(None if column is None else [place])
+
+    numbers = blocks.Numbers(batches, decimal, separator)
+    values = numbers.values()
+    if len(values) < 2:
+        raise ValueError(f"line {first.line} is the only sample; a record needs two")
+    rows.check_last_number(numbers.last, lines)
+
+    if column is None or separator in ", ":
+        layout.check_widths(last_may_be_short=column is None)
+    if column is not None or layout.width == 1:
+        if last.line - first.line >= layout.rows:
+            _check_no_gap(lines, first.line, last.line)
+    elif len(values) == layout.width * layout.rows and layout.rows > 1:
+        _check_no_table(values.reshape(layout.rows, -1), dt, names[0] if names else [])
     return values
 
 
-def _detect_delimiter(contents: list[str], column: Column | None, decimal: str | None) -> str:
-    numeric = [line for line in contents if re.search(r"\d", line)][-_SAMPLE_LINES:]
-    sample = [line for line in numeric if not _WORD.search(line)] or numeric
+class _Layout:
+    """The number of rows and their widths. A long line may come in several blocks."""
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self._first: tuple[int, int] | None = None  # a line and its width
+        self._odd: tuple[int, int] | None = None
+        self._last = (0, 0)
+
+    @property
+    def width(self) -> int:
+        return (self._first or self._last)[1]
+
+    def see(self, block: blocks.Block) -> None:
+        lines, widths = block.lines, block.widths.copy()
+        if lines[0] == self._last[0]:
+            widths[0] += self._last[1]
+        elif self.rows:
+            lines, widths = np.append(self._last[0], lines), np.append(self._last[1], widths)
+        self.rows += len(lines) - bool(self.rows)
+        if len(lines) > 1:
+            self._first = self._first or (lines[0], widths[0])
+            for i in np.flatnonzero(widths[:-1] != self.width)[:1]:
+                self._odd = self._odd or (lines[i], widths[i])
+        self._last = lines[-1], widths[-1]
+
+    def check_widths(self, last_may_be_short: bool) -> None:
+        line, width = self._odd or self._last
+        short_end = last_may_be_short and not self._odd and width < self.width
+        if self._first and width != self.width and not short_end:
+            raise ValueError(
+                f"line {line} has {width} fields, and line {self._first[0]} has "
+                f"{self.width}; a missing or a stray value would shift all later times"
+            )
+
+
+def _content(line: str) -> str:
+    return "" if rows.END_MARK.match(line) else rows.content(line)
+
+
+def _detect_delimiter(lines: Lines, column: Column | None, decimal: str | None) -> str:
+    contents = (_content(line) for _, line in lines.backwards())
+    numeric = rows.sample_of((line for line in contents if re.search(r"\d", line)), _SAMPLE_LINES)
+    sample = [line for line in numeric[::-1] if not _WORD.search(line)] or numeric[::-1]
     joined = "\n".join(sample)
     for delimiter in ";|" if column is None else ";|\t":
         if 2 * sum(delimiter in line for line in sample) >= len(sample):
@@ -93,50 +152,43 @@ def _is_title(row: Row, column: Column | None) -> bool:
     return _WORD.search(" ".join(row.fields)) is not None and " " in " ".join(row.fields)
 
 
-def _check_ends(above: list[Row], data: list[Row], place: int, lines: list[str]) -> None:
+def _check_ends(above: list[Row], first: Row, last: Row, place: int) -> None:
     """Refuse a damaged first sample that passed for a title, and a total below the last."""
-    if above and lines[above[-1].line - 1].strip() == '""':  # an empty cell, as CSV writes it
-        rows.check_number(above[-1].line, "", "value")
-    for row in reversed(above):
-        if len(row.fields) == len(data[0].fields) and _NO_VALUE.fullmatch(row.get(place)):
+    for row in above:
+        if len(row.fields) == len(first.fields) and _NO_VALUE.fullmatch(row.get(place)):
             rows.check_number(row.line, row.get(place), "value")
-    decimals = len(data[0].get(place).partition(".")[2])
-    if above and re.fullmatch(rf"[^\W\d]+ -?\d+\.\d{{{decimals}}}", " ".join(above[-1].fields)):
-        raise ValueError(f"line {above[-1].line} may be a value; if it is a title, start it with #")
-    if _TOTAL.fullmatch(data[-1].fields[0]):
-        raise ValueError(f"line {data[-1].line} is a {data[-1].fields[0]!r} row, and no sample")
+    decimals = len(first.get(place).partition(".")[2])
+    if above and re.fullmatch(rf"[^\W\d]+ -?\d+\.\d{{{decimals}}}", " ".join(above[0].fields)):
+        raise ValueError(f"line {above[0].line} may be a value; if it is a title, start it with #")
+    if _TOTAL.fullmatch(last.fields[0]):
+        raise ValueError(f"line {last.line} is a {last.fields[0]!r} row, and no sample")
 
 
-def _check_widths(data: list[Row], last_may_be_short: bool) -> None:
-    width = len(data[0].fields)
-    for row in data:
-        short_end = last_may_be_short and row is data[-1] and len(row.fields) < width
-        if len(row.fields) != width and not short_end:
-            raise ValueError(
-                f"line {row.line} has {len(row.fields)} fields, and line {data[0].line} has "
-                f"{width}; a missing or a stray value would shift all later times"
-            )
-
-
-def _check_no_gap(data: list[Row], lines: list[str]) -> None:
+def _check_no_gap(lines: Lines, first: int, last: int) -> None:
     """Refuse an empty row among the values, unless the whole file is double-spaced."""
-    gaps = [
-        [i for i in range(row.line + 1, after.line) if not lines[i - 1].strip(' \t,;|"')]
-        for row, after in itertools.pairwise(data)
-    ]
-    spacing = min(map(len, gaps)) if len(gaps) > 1 else 0
-    for gap in gaps:
-        if len(gap) > spacing:
-            raise ValueError(f"line {gap[0]}: the value is missing (a gap)")
+    starts: dict[int, int] = {}  # for each number of empty lines between rows, the first such line
+    gaps, empty, start = 0, 0, 0
+    for number, line in itertools.islice(lines.forwards(first + 1), last - first):
+        if not line.strip(' \t,;|"'):
+            empty, start = empty + 1, start if empty else number
+        elif line[0] in "-0123456789" or _content(line).strip():
+            starts.setdefault(empty, start)
+            gaps, empty = gaps + 1, 0
+    spacing = min(starts) if gaps > 1 else 0
+    if missing := [line for size, line in starts.items() if size > spacing]:
+        raise ValueError(f"line {missing[0]}: the value is missing (a gap)")
 
 
 def _check_no_table(block: Array, dt: float, names: list[str]) -> None:
     """Refuse to read across columns that have names, or of which one holds times."""
-    one_ramp = np.all(np.diff(block.ravel()) > 0)
-    for place, steps in enumerate(np.diff(block, axis=0).T):
-        even = len(steps) > 1 and np.allclose(steps, steps[0], rtol=EVEN, atol=0)
-        rising = np.all(steps > 0) and (even or len(block) >= _RISING_ROWS)
-        if np.allclose(steps, dt, rtol=EVEN, atol=0) or (rising and not one_ramp):
+    flat = block.ravel()
+    one_ramp = np.all(flat[1:] > flat[:-1])
+    for place in np.flatnonzero(np.all(block[1:] > block[:-1], axis=0)):
+        steps = np.diff(block[:, place])
+        extremes = [steps.min(), steps.max()]
+        even = len(steps) > 1 and np.allclose(extremes, steps[0], rtol=EVEN, atol=0)
+        rising = even or len(block) >= _RISING_ROWS
+        if np.allclose(extremes, dt, rtol=EVEN, atol=0) or (rising and not one_ramp):
             raise ValueError(
                 f"column {place} seems to hold times or row numbers; leave out dt=, "
                 "or choose the value column with columns="

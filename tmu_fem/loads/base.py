@@ -4,7 +4,11 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from tmu_fem import checks
+from tmu_fem.checks import Array
 
 
 class Load:
@@ -32,7 +36,14 @@ class Load:
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> "Sum":
-        return self * (1 / checks.real("a load's divisor", divisor))
+        divisor = checks.real("a load's divisor", divisor)
+        if divisor == 0:
+            raise ValueError("a load's divisor must not be 0")
+        return self * checks.real("1 / a load's divisor", 1 / divisor)
+
+    def _as_now(self) -> "Load":
+        """Return a load that later changes to this one do not reach."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -41,9 +52,19 @@ class Sum(Load):
 
     terms: tuple[tuple[float, Any], ...]
 
+    def __post_init__(self) -> None:
+        try:
+            pairs = [(factor, load) for factor, load in self.terms]
+        except (TypeError, ValueError):
+            raise ValueError("terms must be pairs of a factor and a load") from None
+        terms = tuple((checks.real("a load's factor", factor), kept(f)) for factor, f in pairs)
+        object.__setattr__(self, "terms", terms)
+
 
 def check_load(f: Any) -> None:
     """Refuse what cannot be a load. UFL expressions pass, being callable."""
+    if isinstance(f, type) and issubclass(f, Load):
+        raise ValueError(f"the load is the class {f.__name__}; call it with its arguments")
     if isinstance(f, Load) or callable(f):
         return
     if isinstance(f, numbers.Complex) and not isinstance(f, numbers.Real):
@@ -54,6 +75,20 @@ def check_load(f: Any) -> None:
             f"WeakDerivative, Samples or a sum of these, got {type(f).__name__}"
         )
     checks.real("a constant load", f)
+
+
+def kept(f: Any) -> Any:
+    """Check a load, and return it apart from any array that its owner could still change."""
+    check_load(f)
+    if isinstance(f, Load):
+        return f._as_now()
+    return f if callable(f) else float(f)
+
+
+def as_times(t: ArrayLike) -> Array:
+    """Return the times at which a load is called."""
+    times = np.asarray(t)
+    return times if times.dtype.kind in "iuf" else checks.measures("t", t)
 
 
 def _terms(f: Any, factor: float = 1.0) -> tuple[tuple[float, Any], ...]:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from tmu_fem import checks
 from tmu_fem.checks import Array
-from tmu_fem.loads.base import Load, check_load
+from tmu_fem.loads.base import Load, as_times, kept
 
 
 class Piecewise(Load):
@@ -19,9 +19,11 @@ class Piecewise(Load):
     """
 
     def __init__(self, f: Any, breaks: ArrayLike) -> None:
-        check_load(f)
-        self.f = f
-        self.breaks = np.unique(checks.reals("breaks", breaks))
+        self.f = kept(f)
+        self.breaks = np.unique(checks.measures("breaks", breaks))
+
+    def _as_now(self) -> "Piecewise":
+        return Piecewise(self.f, self.breaks)
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,10 @@ class WeakDerivative(Load):
     """
 
     def __init__(self, g: Any) -> None:
-        check_load(g)
-        self.g = g
+        self.g = kept(g)
+
+    def _as_now(self) -> "WeakDerivative":
+        return WeakDerivative(self.g)
 
 
 @dataclass(frozen=True)
@@ -64,12 +68,13 @@ class Ricker(Load):
 
     def __post_init__(self) -> None:
         frequency = checks.positive("frequency", self.frequency)
-        delay = 1.5 / frequency if self.delay is None else checks.real("delay", self.delay)
+        width = checks.real("1 / frequency", 1.5 / frequency)
+        delay = width if self.delay is None else checks.real("delay", self.delay)
         object.__setattr__(self, "frequency", frequency)
         object.__setattr__(self, "delay", delay)
 
     def __call__(self, t: ArrayLike) -> Array:
-        a = np.pi * self.frequency * (np.asarray(t) - self.delay)
+        a = np.pi * self.frequency * (as_times(t) - self.delay)
         return (1 - 2 * a**2) * np.exp(-(a**2))
 
     @property

@@ -2,18 +2,21 @@
 
 import csv
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tmu_fem import checks
-from tmu_fem.loads import bare_values, strong_motion, table, text
+from tmu_fem.loads import bare_values, strong_motion, table
+from tmu_fem.loads.lines import Lines
 from tmu_fem.loads.rows import Column
-from tmu_fem.loads.samples import Samples
+from tmu_fem.loads.samples import EvenSamples, Samples
 
 # A given dt agrees with the step in a header if they are this close: headers have 7 digits.
 _SAME_STEP = 1e-6
+_NO_DELIMITERS = '0123456789+-.eE"\r\n\0'
 
 
 def read_samples(
@@ -43,10 +46,22 @@ def read_samples(
         decimal: "." or ",". The other may then separate thousands.
         encoding: needed only for column names that are neither Unicode nor Windows-1252.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be a file's name, got {path!r:.60}")
+    for name, option in {"delimiter": delimiter, "decimal": decimal, "encoding": encoding}.items():
+        if option is not None and not (isinstance(option, str) and option):
+            raise ValueError(f"{name} must be text, got {option!r:.60}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, got {delimiter!r}")
+    if delimiter is not None and delimiter in _NO_DELIMITERS:
+        raise ValueError(f"delimiter cannot be {delimiter!r}, which numbers or lines are made of")
+    if encoding is not None:
+        try:
+            "0".encode(encoding)
+        except (LookupError, ValueError):
+            raise ValueError(f"encoding must name one of text, got {encoding!r:.60}") from None
     dt = None if dt is None else checks.positive("dt", dt)
     chosen = None if columns is None else _chosen_columns(columns, dt)
     try:
@@ -56,7 +71,11 @@ def read_samples(
 
 
 def _chosen_columns(columns: Sequence[Column] | Column, dt: float | None) -> list[Column]:
-    chosen = [columns] if isinstance(columns, str | int | np.integer) else list(columns)
+    several = isinstance(columns, Iterable) and not isinstance(columns, str | bytes | Set | Mapping)
+    chosen: list[Any] = list(columns) if several and getattr(columns, "ndim", 1) else [columns]  # type: ignore[arg-type]
+    for column in chosen:
+        if isinstance(column, bool) or not isinstance(column, str | int | np.integer):
+            raise ValueError(f"columns must be names, or numbers from 0, got {columns!r:.60}")
     if dt is None and len(chosen) != 2:
         raise ValueError(f"columns must name a time and a value column, got {columns!r}")
     if dt is not None and len(chosen) != 1:
@@ -72,41 +91,45 @@ def _read(
     decimal: str | None,
     encoding: str | None,
 ) -> Samples:
-    lines = text.read_lines(path, encoding)
+    lines = Lines(path, encoding)
     record = strong_motion.read_smc(lines)  # first, since its titles may hold NUL bytes
-    if record is None and any("\0" in line for line in lines):
+    if record is None and lines.is_binary:
         raise ValueError("this is not a text file; save it as CSV, or load SAC and SEED with ObsPy")
     if record is None and not _is_table_under_peer_header(lines, columns, delimiter, decimal):
         record = strong_motion.read_peer(lines)
     if record is not None:
         if columns is not None:
             raise ValueError("a PEER or SMC record has no columns; leave out columns=")
-        steps = np.diff(record.times)
-        if dt is not None and not np.allclose(steps, dt, rtol=_SAME_STEP, atol=0):
+        if dt is not None and not _has_step(record, dt, _SAME_STEP):
             raise ValueError(
                 f"the record has its own times, whose steps are not {dt:g} "
-                f"(the first is {steps[0]:g}); leave out dt="
+                f"(the first is {record.times[1] - record.times[0]:g}); leave out dt="
             )
         return record
     if dt is not None:
         values = bare_values.read(lines, dt, columns[0] if columns else None, delimiter, decimal)
-        return Samples(dt * np.arange(len(values)), values)
+        return EvenSamples(values, dt)
     if columns is None:
         strong_motion.refuse_lost_header(lines, path.suffix)
     return table.read(lines, columns, delimiter, decimal)
 
 
 def _is_table_under_peer_header(
-    lines: list[str], columns: list[Column] | None, delimiter: str | None, decimal: str | None
+    lines: Lines, columns: list[Column] | None, delimiter: str | None, decimal: str | None
 ) -> bool:
     """Tell whether a converter kept PEER's header above a column of times with that step."""
     header = strong_motion.peer_header(lines)
     if header is None:
         return False
     pair = columns if columns and len(columns) == 2 else None
-    head = [*lines[: 2 * strong_motion.HEAD_LINES], ""]
+    head = lines.shortened(2 * strong_motion.HEAD_LINES)
     try:
         start = table.read(head, pair, delimiter, decimal)
     except (ValueError, csv.Error):
         return False
-    return bool(np.allclose(np.diff(start.times), header.dt, rtol=bare_values.EVEN, atol=0))
+    return _has_step(start, header.dt, bare_values.EVEN)
+
+
+def _has_step(record: Samples, dt: float, tolerance: float) -> bool:
+    lengths = np.diff(record.times)
+    return bool(np.allclose([lengths.min(), lengths.max()], dt, rtol=tolerance, atol=0))

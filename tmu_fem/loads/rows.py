@@ -1,12 +1,14 @@
 """Lines as rows of fields, and the checks that all formats of record share."""
 
 import csv
+import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from tmu_fem.loads import text
+from tmu_fem.loads.lines import Lines
 
 Column = int | str
 Field = tuple[int, str]  # the line, and the text
@@ -14,7 +16,11 @@ Field = tuple[int, str]  # the line, and the text
 # So many numbers must be written alike before a shorter last one counts as cut off.
 _LEAST_ALIKE = 4
 # So many of the last numbers are compared.
-_MOST_ALIKE = 1000
+MOST_ALIKE = 1000
+# Titles, a header and damaged samples are looked for in so many lines above the data.
+MOST_TITLES = 1000
+# Detection looks at no more characters than this, however wide the lines are.
+_SAMPLE_SIZE = 2**17
 
 _PATTERN = str.maketrans("123456789EDd-", "000000000eee+")
 END_MARK = re.compile(r"(?i)\W*end\b\D*$")  # such as "*** End Data ***"
@@ -23,7 +29,7 @@ TIME_NAME = re.compile(  # a capital T is a temperature, unless it is in seconds
     r"(?i:time|zeit|temps|tiempo|elapsed|sec|secs|seconds?|sekunden)(?![A-Za-z])"
     r"|t(?![A-Za-z])|T[ _\[(/]+[mµu]?s\b"
 )
-_RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # Fortran leaves no space for a minus sign
+_RUN_TOGETHER = re.compile(r"-(?<=\d-)(?=\d*\.\d)")  # Fortran leaves no space for a minus sign
 
 
 class Row(NamedTuple):
@@ -38,12 +44,33 @@ def content(line: str) -> str:
     """Return a line without its comment, and with a space between numbers that ran together."""
     if any(mark in line for mark in "#%!/") and (match := _COMMENT.search(line)):
         line = line[: match.start()]
-    return _RUN_TOGETHER.sub(" ", line)
+    return part_numbers(line)
 
 
-def headers_above(lines: list[str], first: Row, delimiter: str) -> list[list[str]]:
+def part_numbers(lines: str) -> str:
+    """Put a space between numbers that ran together."""
+    return _RUN_TOGETHER.sub(" -", lines)
+
+
+def sample_of(lines: Iterable[str], count: int) -> list[str]:
+    """Return the first `count` lines, or fewer if they are long."""
+    sample, size = [], 0
+    for line in itertools.islice(lines, count):
+        sample.append(line)
+        size += len(line)
+        if size > _SAMPLE_SIZE:
+            break
+    return sample
+
+
+def lines_above(lines: Lines, first: Row) -> list[tuple[int, str]]:
+    """Return the lines above a row, the nearest first."""
+    return list(itertools.islice(lines.backwards(first.line - 1), MOST_TITLES))
+
+
+def headers_above(lines: Lines, first: Row, delimiter: str) -> list[list[str]]:
     """Return the names on each line above a row, the nearest first. A comment may hold them."""
-    above = reversed(lines[: first.line - 1])
+    above = (line for _, line in lines_above(lines, first))
     return [_names(x.lstrip("#%!/ ") if _COMMENT.match(x) else x, delimiter) for x in above]
 
 
@@ -97,14 +124,6 @@ def number(line: int, field: str, decimal: str) -> float:
     return value
 
 
-def numbers(fields: Sequence[Field], decimal: str | None, delimiter: str) -> list[float]:
-    """Convert fields that must all be numbers, with the decimal mark detected if need be."""
-    for line, field in fields:
-        check_number(line, field, "value")
-    decimal = decimal or text.decimal_mark(fields, delimiter)
-    return [number(line, field, decimal) for line, field in fields]
-
-
 def check_number(line: int, field: str, kind: str) -> None:
     """Refuse a time or a value that is missing, or is no number."""
     if not text.is_number(field):
@@ -112,23 +131,16 @@ def check_number(line: int, field: str, kind: str) -> None:
         raise ValueError(f"line {line}: the {kind} {cause}")
 
 
-def check_times(lines: Sequence[int], times: Sequence[float]) -> None:
-    """Refuse times that do not increase, with the line."""
-    for line, earlier, time in zip(lines[1:], times, times[1:], strict=False):
-        if time <= earlier:
-            raise ValueError(f"line {line}: times must increase, but {time} follows {earlier}")
-
-
-def check_last_number(fields: Sequence[Field], lines: list[str]) -> None:
+def check_last_number(fields: Sequence[Field], lines: Lines) -> None:
     """Refuse a last number that is only the beginning of the fixed format of all the others."""
-    earlier = [field for _, field in fields[-_MOST_ALIKE:-1]]
+    earlier = [field for _, field in fields[-MOST_ALIKE:-1]]
     layouts = set(map(_layout, earlier))
     if len(earlier) < _LEAST_ALIKE or len(layouts) > 1:
         return
     (line, last), layout = fields[-1], layouts.pop()
     if layout == _layout(last) or not layout.startswith(_layout(last)):
         return
-    unfinished = line == len(lines) and lines[-1].endswith(last)
+    unfinished = line == lines.count and lines.ending.endswith(last)
     if "e" in layout:  # a lost exponent is too grave to trust the line end, unless on a zero
         cut = unfinished or re.search("[1-9]", last) is not None
     else:  # a writer that drops final zeros has no fixed format
