@@ -133,7 +133,7 @@ def test_an_older_spacetime_solution_builds_the_same_functions(own_mesh):
     assert old.function.name == "displacement"
     assert integral(old.cell_errors) == pytest.approx(integral(new.cell_errors), rel=1e-8)
     old.function.x.array[:] = 3.0
-    assert old.at(x, 0.5) == pytest.approx(3.0)
+    assert old.at(x, x) == pytest.approx(new.at(x, x), abs=1e-12)
 
 
 def ranks_that_ask_alone():

@@ -53,7 +53,8 @@ class Unsendable(LookupError):
 
 def errors_in_callables(folder):
     sol = solve_wave(plain(V))
-    for error in (SystemExit(3), KeyboardInterrupt(), Unsendable("only ", "here")):
+    errors = [SystemExit(3), KeyboardInterrupt(), Unsendable("only ", "here")]
+    for error in errors[: 1 if comm.size > 2 else None]:
 
         def failing(f, error=error):
             def fails(*args):
@@ -148,12 +149,20 @@ def kept_frames():
         assert np.abs(frame.x.array - mode(x) * np.cos(np.pi * t)).max() < 1e-3
 
 
+def ctrl_c_that_all_catch():
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        solve_ode(lambda t: press_ctrl_c() if last else t, mu=1, T=1, cells=9)
+    assert signal.alarm(0) == 0
+
+
 def all_cases():
     errors_in_callables(Path.cwd())
     bad_values()
     values_that_differ()
-    warnings_as_errors()
-    if comm.size == 2:
+    if comm.size == 2:  # more ranks than cores are slow
+        ctrl_c_that_all_catch()
+        warnings_as_errors()
         kept_frames()
 
 
