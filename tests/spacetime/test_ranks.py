@@ -112,8 +112,10 @@ def test_changing_what_a_result_hands_out_changes_nothing_else():
 def many_frames():
     modal = ModalPropagator(string())
     sol = solve_spacetime(string(), mesh=square(2), degree=4, propagator=modal)
-    frames = [(sol.at([0.0], t), modal.solution(t)) for t in np.linspace(0, 1, 1200)]
-    assert frames[-1][0] == pytest.approx(-1, abs=0.01)
+    times = np.linspace(0, 1, 1200)
+    frames = [modal.solution(t) for t in times]
+    assert sol.at([0.0], times)[0] == pytest.approx(np.cos(np.pi * times), abs=0.01)
+    assert frames[-1].x.array == pytest.approx(-frames[0].x.array, abs=0.01)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
