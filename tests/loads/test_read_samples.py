@@ -82,6 +82,8 @@ def test_a_named_decimal_mark_settles_the_doubt(tmp_path):
         ("t,f\n0,NaN\n1,NaN\n2,3\n3,4", "line 2: the value 'NaN'"),
         ("0\t1,250\n1\t2,500", "line 1: '1,250' is ambiguous"),
         ("0;1.5\n1;2,5", "line 2: .* ambiguous"),
+        ("t,f\n0.0,1 g\n0.5,2 g", "line 3: the value '2 g' is not"),
+        ("t,f\n0.0,\n0.5,", "line 3: the value is missing"),
         ("t,f\n0,1", "only sample"),
         ("", "no line holds"),
         (b"PK\x03\x04\x14\x00\x06\xff\xfe 1,2", "not a text file"),

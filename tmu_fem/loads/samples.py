@@ -56,4 +56,7 @@ class EvenSamples(Samples):
     @cached_property
     def times(self) -> Array:  # type: ignore[override]
         count, dt, rate = self._grid
-        return dt * np.arange(count) / rate
+        times = np.arange(count, dtype=float)
+        times *= dt
+        times /= rate
+        return times

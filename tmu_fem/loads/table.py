@@ -34,6 +34,7 @@ _SAMPLE_ROWS = 100
 _LONGEST_LINE = 2**20
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_TIME_AND_TEXT = re.compile(r"[-+]?\d*\.\d+ *[,;]([^,;]*)")  # such as "0.76,-0.03 g"
 
 
 def read(
@@ -118,6 +119,8 @@ def _first_data_row(lines: Lines, delimiter: str) -> Row:
     last = next(filter(is_data, near_ends), None)
     if last is None:
         end = next(_rows(lines.backwards(), delimiter), None)
+        if end and (pair := _TIME_AND_TEXT.fullmatch(" ".join(end.fields))):
+            check_number(end.line, pair[1].strip(), "value")
         example = f"; line {end.line} is {end.fields!r:.60}" if end else ""
         raise ValueError(f"no line holds a time and a value{example}; bare values need dt=")
     lead = next(i for i, field in enumerate(last.fields) if text.is_number(field))

@@ -17,7 +17,7 @@ from dolfinx.mesh import Mesh
 
 from tmu_fem import drafts, parallel
 
-# Bytes that a format spends on describing an array. Each is over twice what was measured.
+# Bytes allowed for describing an array. With them, a frame took at most 94% of its room.
 _HDF5_ARRAY = 8192
 _ADIOS_ARRAY = 1024  # on each rank
 _ADIOS_MESH_ARRAYS = 8  # geometry, connectivity, the time, and so on
