@@ -12,6 +12,7 @@ from tmu_fem.spacetime.forms import Propagator, propagated
 # Places and times, by the dimension of Ω. The share only scales the tolerance, so a digit does.
 _SAMPLES = {1: (256, 48), 2: (1024, 24)}
 _AT_REST = 1e-10  # of the norm: what differentiating sampled data leaves of a static state
+_ALL = 0.98  # of the norm: the samples cannot tell more from all of it
 _STEPS = np.array([0.7548776662, 0.5698402910, 0.6180339887])  # multiples of these fall evenly
 
 
@@ -40,7 +41,7 @@ def motion_share(cylinder: Cylinder, propagator: Propagator) -> float:
     values[..., :dim] -= values[..., :dim].mean(axis=1, keepdims=True)
     values[..., dim] -= values[..., dim].mean()
     share = float(np.linalg.norm(values) / whole)
-    return share if share > _AT_REST else 1.0
+    return share if _AT_REST < share < _ALL else 1.0
 
 
 def _places(cylinder: Cylinder, pairs: Array) -> Array:
