@@ -10,6 +10,7 @@ SUITES = (
     "wave",
     "explicit",
     "structure",
+    "sampled",
     "scaling",
     "large",
     "adaptive",

@@ -15,10 +15,13 @@ from tmu_fem.evolution.basis import BLOCK, Basis
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.laguerre import POINTS, Kernel
 from tmu_fem.evolution.march import Equation, March, Memory, State
+from tmu_fem.evolution.polynomial import on_fewer_panels
 from tmu_fem.evolution.signals import Expansion
 
 RANK_PER_RADIAN, SPARE_RANK = 1 / 2, 30  # the first guess of a rank: 1/π a radian, with room
 ROUNDING = 1e-14  # of the largest singular value
+MOST_BUILD_UP = 6  # times the response seen: beside a trapped mode, up to 7 was measured
+JOINING = 0.1  # of the error of compression: what longer panels in time may add
 CROWDED = 0.75  # of the random directions: a rank above this may be cut short by them
 
 
@@ -36,6 +39,16 @@ class Loudness(NamedTuple):
     sizes: Array  # of the load that each stands for
     square: float  # of them all, over an average stretch of the window's length
     faint: float  # a share of their size that is too small to tell anything
+
+
+class Compressed(NamedTuple):
+    """A sum as few vectors × polynomials in time."""
+
+    vectors: Array
+    edges: Array  # of the panels, from the window's start
+    values: Array  # (vectors, panels, points)
+    error: Array  # that compression made, by `Norm`
+    is_cramped: bool  # whether it took all the room that it had
 
 
 class WindowSeries:
@@ -108,11 +121,8 @@ class WindowSeries:
         state[:, equation.free] += self._vectors.combine(weights)
         return State(x, velocity, weights[0] @ drivers, self._memory(weights[1, 1:], speeds))
 
-    def compressed(self, count: int, allowed: float, most: int) -> tuple[Array, Array, Array]:
-        """Return the sum as at most `most` vectors × values (vectors, panels, points).
-
-        It aims at an energy error of `allowed`. Also returns the errors made, by `Norm`.
-        """
+    def compressed(self, count: int, allowed: float, room: float) -> Compressed:
+        """Return the sum in about `room` bytes at most. It aims at an energy error of `allowed`."""
         kernel, s, taper = self._kernel, self._equation.s, self._kernel.taper(count)
         values, rates = kernel.factors(kernel.values[:, : kernel.inside * POINTS], taper)
         roots = np.sqrt(kernel.weights[: kernel.inside]).ravel()
@@ -122,13 +132,22 @@ class WindowSeries:
         sketches = self._sketches[..., : count + 1]
         rows = np.vstack([sketches[0], sketches[1] / s**2])
         guess = int(RANK_PER_RADIAN * kernel.band(count) * kernel.length) + SPARE_RANK
-        comm = self._equation.system.matrices.comm
+        matrices = self._equation.system.matrices
+        comm, most = matrices.comm, int(room / (8 * matrices.size))
         mix, unmix = comm.bcast(_principal(rows, snapshots, allowed, guess, most))
+
+        values = (unmix @ values).reshape(len(unmix), kernel.inside, POINTS)
+        edges = kernel.edges[: kernel.inside + 1]
+        edges, values, joining = comm.bcast(on_fewer_panels(edges, values, s, JOINING * allowed))
+        on_each_rank = 16 * POINTS * (edges.size - 1) + 8 * len(values)  # a complex series
+        most = int(room / (8 * matrices.size + comm.size * on_each_rank))
+        mix, unmix, values = mix[:, :most], unmix[:most], values[:most]
 
         at_probes = kernel.factors(kernel.probes.values, taper)
         errors = sketch.squares(sketches, *(at_probes - mix @ (unmix @ at_probes)))
-        values = (unmix @ values).reshape(len(unmix), kernel.inside, POINTS)
-        return self._vectors.combine(mix.T), values, np.sqrt(errors @ kernel.probes.weights)
+        errors = errors @ kernel.probes.weights + [joining @ joining, (joining[0] / s) ** 2]
+        vectors = self._vectors.combine(mix.T)
+        return Compressed(vectors, edges, values, np.sqrt(errors), most <= len(values))
 
     def _memory(self, weights: Array, speeds: Array) -> tuple[Array | float, Array | float]:
         """Return a sum of a layer's ψ and χ. Its weights were not known while marching."""
@@ -155,18 +174,30 @@ class WindowSeries:
         """Return the squared effect of what the signals hold above the band.
 
         It is taken to act as their part between the bands does, whose effect is the `response`.
-        If they have no such part, it acts as they do on the whole.
+        If they have no such part, it acts as they do on the whole. What lies above every mode
+        acts less: of a function, at most ω × its integral lies below the frequency ω.
         """
         kernel, signals, (sizes, square, faint) = self._kernel, self._signals, self._loudness
-        if not signals.values.any() and not signals.rest.any():
+        if not signals.values.any() and not signals.heard.any():
             return np.zeros(2)
         functions = 2 * kernel.values[: self.terms, : len(signals.values)].T
         weights = kernel.weights[: kernel.inside].ravel()
         held = functions[:, :count] @ (kernel.taper(count)[:, None] * signals.coefficients[:count])
         changed = functions @ (change[:, None] * signals.coefficients[: self.terms])
         between = weights @ changed**2 @ sizes**2
-        above = (weights @ (signals.values - held) ** 2 + signals.rest) @ sizes**2
-        return (response + faint**2 * size) * above / max(between + faint**2 * square, 1e-300)
+        missed = signals.values - held
+        squares = weights @ missed**2
+        heard = np.minimum(squares, weights @ (signals.highest * kernel.integral(missed)) ** 2)
+        # A record's kinks pass between the bands early, before a resonance has built up.
+        passed = (weights * kernel.times[: kernel.inside].ravel()) @ changed**2 @ sizes**2
+        build_up = min(kernel.length * between / max(passed, 1e-300), MOST_BUILD_UP)
+        doubts = np.where(signals.is_record, max(build_up, 1.0), 1.0)
+        above = (heard + signals.heard) @ (doubts * sizes) ** 2
+        error = (response + faint**2 * size) * above / max(between + faint**2 * square, 1e-300)
+        # Above every mode the body stays put, but a driver's lift still moves with it.
+        drivers = slice(len(self._equation.loads), None)
+        error[Norm.ENERGY] += (squares + signals.rest)[drivers] @ (sizes[drivers] / kernel.s) ** 2
+        return error
 
 
 def _principal(

@@ -9,10 +9,14 @@ from tmu_fem.volterra.forcing import Forcing
 ABRUPT = 1e-3  # of a signal: a jump that large rings at every frequency of its load vector
 
 
-def excited_frequency(system: System) -> float:
-    """Return that of the signals, or of the load vectors whose signals are abrupt. Collective."""
+def excited_frequency(system: System, records: bool = True) -> float:
+    """Return that of the signals, or of the load vectors whose signals are abrupt. Collective.
+
+    Without `records`, a signal is not abrupt for its samples alone.
+    """
     matrices, frequency = system.matrices, shift.first_frequency(system)
-    abrupt = [vector for vector, forcing in system.loads if is_abrupt(forcing)]
+    rings = is_abrupt if records else _has_step
+    abrupt = [vector for vector, forcing in system.loads if rings(forcing)]
     if abrupt:
         scaled = [b / (matrices.largest(np.abs(b)) or 1.0) for b in abrupt]
         x = matrices.solve_mass(np.sum(scaled, axis=0))
@@ -28,7 +32,11 @@ def band(frequency: float, tol: float) -> float:
 
 def is_abrupt(forcing: Forcing) -> bool:
     """Tell whether a forcing has an impulse or a jump, or is a record, with its many kinks."""
-    if forcing.impulses.size or forcing.samples.size:
+    return bool(forcing.samples.size) or _has_step(forcing)
+
+
+def _has_step(forcing: Forcing) -> bool:
+    if forcing.impulses.size:
         return True
     parts = [part for part in (forcing.regular, forcing.weak) if part is not None]
     return any(np.abs(part.jumps()).max() > ABRUPT * part.bound() for part in parts)

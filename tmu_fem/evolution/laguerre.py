@@ -94,6 +94,15 @@ class Kernel:
         factors[:, 1:] = 2 * weights[:, None] * np.array([integrals(self.s, own), own])
         return factors
 
+    def integral(self, values: Array) -> Array:
+        """Return the integrals from 0 of functions (points, functions) at the window's points."""
+        rule, widths = legendre.gauss(POINTS), np.diff(self.edges[: self.inside + 1])[:, None, None]
+        series = rule.to_series @ values.reshape(self.inside, POINTS, -1) * widths
+        within = np.polynomial.legendre.legint(np.eye(POINTS), lbnd=-1) / 2
+        before = np.cumsum(series[:, :1], axis=0) - series[:, :1]
+        within = legendre.basis(rule.points, POINTS + 1).T @ within @ series
+        return (before + within).reshape(values.shape)
+
     def taper(self, count: int) -> Array:
         """Return the weights of a sum of `count` terms. They fall smoothly from 1 to 0."""
         length = min(TAPER * np.sqrt(count * self._digits), count)

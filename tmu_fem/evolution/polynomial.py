@@ -18,6 +18,7 @@ from tmu_fem.volterra.panels import between, locate, merge
 
 DEPENDENT = 1e-14  # of the Gram matrix: a direction this small is rounding
 NEGATIVE = 1e-10  # of the largest ω²: one that far below zero is no rounding
+WINDOW_BYTES = 4000  # of a window's Python objects, however little it holds
 LEAST_PHASE = 1e-12  # ωt of a rigid mode: nothing, but z = ẏ + iωy still holds its displacement
 
 
@@ -51,6 +52,13 @@ class Polynomials:
     def ringing(self, times: Array) -> Array:
         """A series holds nothing that is faster than its own panels."""
         return np.zeros((times.size, self.omega.size))
+
+
+def kept_bytes(evolution: Evolution, unknowns: int) -> int:
+    """Return what an evolution holds over all ranks: its vectors, and what each rank has."""
+    motion, own = evolution.motion, evolution.rotation.nbytes + evolution.coupling.nbytes
+    own += motion.series.nbytes + motion.edges.nbytes if isinstance(motion, Polynomials) else 0
+    return 8 * unknowns * len(evolution.rotation) + evolution.comm.size * (own + WINDOW_BYTES)
 
 
 def diagonalised(
@@ -103,6 +111,42 @@ def diagonalised(
         lifts=lifts,
         coupling=matrices.dot(images, vectors.T) @ rotation,
     )
+
+
+def on_fewer_panels(
+    edges: Array, values: Array, s: float, allowed: float
+) -> tuple[Array, Array, Array]:
+    """Join the panels of `values` (functions, panels, points), as far as their detail allows.
+
+    Their rates are projected, so they stay continuous. s × the values and the rates may change by
+    `allowed` in all. Returns the new edges and values, and the changes of the two in L².
+    """
+    points, widths = values.shape[-1], np.diff(edges)[:, None]
+    rule = legendre.gauss(points)
+    times, weights = edges[:-1, None] + widths * (rule.points + 1) / 2, widths * rule.weights
+    old = values.transpose(1, 2, 0)
+    series = rule.to_series @ old
+    rates = rule.to_values @ legendre.differentiation(points) @ series * (2 / widths)[..., None]
+    starts = (-1.0) ** np.arange(points) @ series
+    integration = np.polynomial.legendre.legint(np.eye(points - 1), lbnd=-1)
+
+    count = 1
+    while count < len(widths) / 2:
+        first = np.unique(locate(edges, np.linspace(edges[0], edges[-1], count + 1)[:-1]))
+        joined = np.append(edges[first], edges[-1])
+        panel, lengths = locate(joined, edges[:-1]), np.diff(joined)[:, None, None]
+        x = 2 * (times - joined[panel, None]) / lengths[panel, 0] - 1
+        basis = np.moveaxis(legendre.basis(x, points), 0, -1)
+        moments = np.add.reduceat((basis[..., :-1] * weights[..., None]).mT @ rates, first)
+        slopes = moments * (2 * np.arange(points - 1)[:, None] + 1) / lengths
+        new = integration @ slopes * lengths / 2
+        new[:, 0] += starts[first]
+        misfits = basis @ new[panel] - old, basis[..., :-1] @ slopes[panel] - rates
+        changes = np.sqrt([np.einsum("pq,pqk,pqk", weights, m, m) for m in misfits]) * [s, 1]
+        if np.hypot(*changes) <= allowed:
+            return joined, (rule.to_values @ new).transpose(2, 0, 1), changes
+        count *= 2
+    return edges, values, np.zeros(2)
 
 
 def _eigenpairs(K: Array, M: Array) -> tuple[Array, Array]:

@@ -7,25 +7,25 @@ memory grow like T. If the data hold higher frequencies than the series, it runs
 import itertools
 import sys
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from tmu_fem.checks import Array
+from tmu_fem.evolution.breaks import FEW_KINKS
 from tmu_fem.evolution.expansion import Loudness, Quality, WindowSeries
 from tmu_fem.evolution.frequency import excited_frequency
 from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Norm, Scope
 from tmu_fem.evolution.laguerre import Kernel
 from tmu_fem.evolution.lifts import Lifts
 from tmu_fem.evolution.march import Equation, State
-from tmu_fem.evolution.polynomial import diagonalised
-from tmu_fem.evolution.shift import first_frequency
+from tmu_fem.evolution.polynomial import WINDOW_BYTES, diagonalised, kept_bytes
+from tmu_fem.evolution.shift import ABOVE_TYPICAL, data_frequency, first_frequency, signal_rate
 from tmu_fem.evolution.shifted import ShiftedSolver
-from tmu_fem.evolution.signals import Signals
+from tmu_fem.evolution.signals import Signals, of_speed
 from tmu_fem.evolution.sketch import Sketch
 from tmu_fem.evolution.system import System
 from tmu_fem.progress import Progress
-from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import Panels
 
 WINDOW_RADIANS = 320  # s × its length: the taper costs a quarter more, and the SVD is still cheap
@@ -38,15 +38,32 @@ TAPER_SHARE, SOLVER_SHARE, SIGNAL_SHARE = 0.1, 1e-3, 1e-3  # and what must not s
 WIDER, TIGHTER = 2.5, 0.1  # a new run's s, if the band was too narrow; else its tolerance
 FINEST = 1e-13  # of a run's tolerance
 HIGHEST = 2  # times √top: an s whose band holds every mode
+FOR_KINKS = 3  # times s: the signals' own band then takes no more terms, and a wider one is at hand
+USABLE_BAND = 1.5  # times s: what a window holds with stages to spare
+STALLED = 0.5  # of the error of the stage before: what kinks leave falls more slowly than that
+MOST_RADIANS = 1e7  # s × T: 30,000 windows, which take hours on the smallest mesh
+ENDLESS = 100  # times that: data so fast are not approached by ever wider bands
+LOST, MANY_WINDOWS = 0.3, 8  # a run with so large an error and so many windows to go is dropped
+FOR_SERIES = 0.7  # of the memory: the rest is left to the time mesh
 LIMITING = 0.3  # of the tolerance: round-off that is worth accurate products
 NORM_SAMPLES = 200  # in a window
 RESOLUTION = 1e-14  # of the norm, for each term: differences below that are noise
+
+
+@runtime_checkable
+class Lenient(Protocol):
+    """A `Goal` that may accept less of signals with many kinks."""
+
+    @property
+    def settled_tol(self) -> float:
+        """The relative error of the displacement that will then do, or zero."""
 
 
 class _Run(NamedTuple):
     evolutions: list[Evolution]
     estimate: Estimate
     too_narrow: bool  # whether some window ran out of terms
+    is_cramped: bool  # or out of memory
 
 
 class Laguerre:
@@ -55,22 +72,64 @@ class Laguerre:
     def __init__(self, system: System, solver: ShiftedSolver, progress: Progress) -> None:
         self._system, self._progress = system, progress
         self._equation, matrices = Equation(system, solver), system.matrices
-        speeds = [Forcing(regular=signal.derivative()) for _, signal in system.drivers]
+        speeds = [of_speed(signal) for _, signal in system.drivers]
         forcings = [*(term.forcing for term in system.loads), *speeds]
         self._highest = HIGHEST * np.sqrt(matrices.top)
-        self._signals = Signals(forcings, system.T, self._highest)
+        self._signals = Signals(forcings, len(system.loads), system.T, self._highest)
         # Abrupt data may not need all that they excite, so start modestly.
         modest = max(first_frequency(system), WINDOW_RADIANS / system.T)
-        self._s, self._strictness = min(excited_frequency(system), modest), 1.0
+        excited = excited_frequency(system, records=False)
+        self._s, self._strictness = min(excited, modest), 1.0
+        self._for_all = max(excited, data_frequency(system))  # an s for all that the data excite
+        self._at_every_kink = False  # whether each gets a window, however many they are
+        self._has_kinks = sum(forcing.samples.size for forcing in forcings) > FEW_KINKS
         self._estimates: list[Estimate] = []
         self._last: _Run | None = None
 
     def evolve(self, goal: Goal) -> tuple[list[Evolution], Estimate]:
+        self._check_length(min(ABOVE_TYPICAL * signal_rate(self._system), self._highest), goal)
+        if self._last is None and self._has_kinks:
+            self._s = max(self._s, self._scale_for_kinks(goal))
         while self._last is None or self._try_again(self._last, goal):
             self._last = None  # free it first
             self._last = self._run(goal)
-            self._estimates.append(self._last.estimate)
+            if self._last is None:
+                self._s = max(WIDER * self._equation.s, self._for_all)
+                self._check_length(self._s, goal)
+            else:
+                self._estimates.append(self._last.estimate)
         return self._last.evolutions, self._last.estimate
+
+    def _scale_for_kinks(self, goal: Goal) -> float:
+        """Return an s at which the first run on a record is likely to be the last."""
+        settled = self._settled_tol(goal)
+        aim = (Norm.DISPLACEMENT, settled) if settled else (goal.norm, goal.tol)
+        of_drivers = self._signals.band_of_drivers(*aim) / USABLE_BAND
+        wanted = max(FOR_KINKS * first_frequency(self._system), of_drivers)
+        return min(wanted, self._highest, self._most_radians(goal) / self._system.T)
+
+    def _settled_tol(self, goal: Goal) -> float:
+        return goal.settled_tol if self._has_kinks and isinstance(goal, Lenient) else 0.0
+
+    def _most_radians(self, goal: Goal) -> float:
+        """Return the limit of s × T. Even a window at rest takes some memory."""
+        windows = goal.memory / (WINDOW_BYTES * self._system.matrices.comm.size)
+        return min(MOST_RADIANS, max(FOR_SERIES * windows, 1) * WINDOW_RADIANS)
+
+    def _check_length(self, s: float, goal: Goal) -> None:
+        T, most = self._system.T, self._most_radians(goal)
+        if s * T > most:
+            limit = "the limit" if most == MOST_RADIANS else f"max_memory = {goal.memory:.3g} bytes"
+            raise ValueError(
+                f"T = {T:.3g} spans at least {s * T / (2 * np.pi):.1e} periods of the highest "
+                f"frequency, and {limit} allows {most / (2 * np.pi):.1e}; check the unit of T, or "
+                "shorten it"
+            )
+
+    def _breaks(self, goal: Goal, at_any_cost: bool) -> Array:
+        """Return the times at which windows must end, with 0."""
+        eps = SIGNAL_SHARE * max(self._strictness * goal.tol, FINEST)
+        return self._signals.breaks.worth_windows(self._s, self._system.T, eps, at_any_cost)
 
     def _try_again(self, run: _Run, goal: Goal) -> bool:
         """Tell whether another run is wanted and could do better, and if so set it up."""
@@ -81,34 +140,48 @@ class Laguerre:
         scope = self._scope(run, goal)
         if goal.may_stop(run.evolutions, self._estimates, scope) or scope.capacity <= estimate.size:
             return False
+        if run.too_narrow and self._can_cut_at_kinks(goal):
+            self._at_every_kink = True
+            return True
         if run.too_narrow:
+            if self._for_all * self._system.T > ENDLESS * MOST_RADIANS:
+                self._check_length(self._for_all, goal)
             self._s = WIDER * equation.s
             return True
         self._strictness *= TIGHTER if self._tol == self._strictness * goal.tol else 1
         return self._strictness * goal.tol >= FINEST
 
+    def _can_cut_at_kinks(self, goal: Goal) -> bool:
+        """Once the band holds every mode, only windows at the kinks gain much more."""
+        if self._at_every_kink or goal.one_window or WIDER * self._s < self._highest:
+            return False
+        return self._breaks(goal, True).size > self._breaks(goal, False).size
+
     def _scope(self, run: _Run, goal: Goal) -> Scope:
         """The terms grow like s. No number of them is exact, since a signal may be rough."""
         s, system, size = self._equation.s, self._system, run.estimate.size
-        modes = sum(evolution.omega.size for evolution in run.evolutions)
-        room = goal.memory / (8 * system.matrices.size * max(modes, 1))
+        room = goal.memory / sum(kept_bytes(e, system.matrices.size) for e in run.evolutions)
+        room = 1.0 if run.is_cramped else room
+        if run.too_narrow:
+            room = min(room, self._most_radians(goal) / (s * system.T))
         if goal.one_window:
             room = min(room, longest_window(system, goal) / (s * system.T))
         reach = WIDER * self._highest / s if run.too_narrow else np.inf
+        reach = max(reach, WIDER) if self._can_cut_at_kinks(goal) else reach
         growth = min(room, reach)
         capacity = int(growth * size) if growth >= WIDER else size
         width = self._estimates[0].size // STEPS_IN_A_RUN
-        has_kinks = run.too_narrow and any(term.forcing.samples.size for term in system.loads)
-        return Scope(sys.maxsize, capacity, width, reach < room, has_kinks)
+        return Scope(sys.maxsize, capacity, width, reach < room, self._has_kinks)
 
-    def _run(self, goal: Goal) -> _Run:
+    def _run(self, goal: Goal) -> _Run | None:
+        """March through all windows. Return None as soon as the band proves far too narrow."""
         system, equation, matrices = self._system, self._equation, self._system.matrices
         self._tol = self._strictness * goal.tol
         tol = max(self._tol, FINEST)
         self._progress(f"factorising {matrices.size:,} unknowns")
         equation.prepare(self._s, max(SOLVER_SHARE * tol, 1e-12))
         lifts, images = _lifts(equation)
-        spans = list(self._spans(goal, tol))
+        spans = list(self._spans(goal))
         longest = max(end - start for start, end, _ in spans)
         sketcher = Sketch(matrices, int(np.ceil(equation.s * longest / WINDOW_RADIANS - 0.01)))
         sizes = self._sizes(images)
@@ -116,7 +189,10 @@ class Laguerre:
 
         state = State(np.zeros(system.u0.size), system.v0, np.zeros(len(system.drivers)))
         tally, evolutions, kernel = _Tally(system, len(spans), tol, goal.norm), [], None
-        room = int(goal.memory / (8 * matrices.size))
+        settled_tol = self._strictness * self._settled_tol(goal)
+        lenient = _Tally(system, len(spans), settled_tol, Norm.DISPLACEMENT)
+        room, is_cramped = goal.memory * (FOR_SERIES if len(spans) > 1 else 1), False
+        room -= len(spans) * WINDOW_BYTES * matrices.comm.size
         for number, (start, end, smooth_until) in enumerate(spans):
             if kernel is None or not np.isclose(kernel.length, end - start, rtol=1e-11, atol=0):
                 kernel = Kernel(equation.s, end - start, TAPER_SHARE * tol / len(spans))
@@ -124,26 +200,30 @@ class Laguerre:
             level = Loudness(sizes, so_far[-1] * (end - start) / system.T, SIGNAL_SHARE * tol)
             series = WindowSeries(equation, kernel, state, signals, level, sketcher)
             tally.begin(start, end, so_far[-1], so_far[number])
-            count, quality = self._converge(series, kernel, tally, f"t = {end:.3g}")
+            lenient.begin(start, end, so_far[-1], so_far[number])
+            count, quality = self._converge(series, kernel, tally, lenient, f"t = {end:.3g}")
 
             left = len(spans) - number
-            most = max(room if left == 1 else room // 2, 1)
+            if left > MANY_WINDOWS and equation.s < self._highest and tally.is_lost(quality):
+                return None
             allowed = COMPRESSION_SHARE * tally.allowed(quality)
             allowed *= equation.s if goal.norm == Norm.DISPLACEMENT else 1
-            vectors, values, dropped = series.compressed(count, allowed, most)
-            tally.add(quality, dropped, series.terms)
+            reached = min(quality.error[Norm.ENERGY], equation.s * quality.error[Norm.DISPLACEMENT])
+            allowed = max(allowed, COMPRESSION_SHARE * reached)
+            kept = series.compressed(count, allowed, max(room if left == 1 else room / 2, 0.0))
+            is_cramped = is_cramped or kept.is_cramped
+            tally.add(quality, kept.error, series.terms)
+            lenient.add(quality, kept.error, series.terms)
             if left > 1:
                 state = series.end(count)
             del series
-            edges = np.append(start + kernel.edges[: kernel.inside], end)
-            evolutions.append(
-                diagonalised(matrices, vectors, edges, values, lifts, images, equation.accurate)
-            )
-            room -= len(vectors)
+            factors = kept.vectors, np.append(start + kept.edges[:-1], end), kept.values
+            evolutions.append(diagonalised(matrices, *factors, lifts, images, equation.accurate))
+            room -= kept_bytes(evolutions[-1], matrices.size) - WINDOW_BYTES * matrices.comm.size
         estimate = matrices.comm.bcast(self._estimate(evolutions, tally))
-        return _Run(evolutions, estimate, tally.too_narrow)
+        return _Run(evolutions, estimate, tally.too_narrow, is_cramped)
 
-    def _spans(self, goal: Goal, tol: float) -> Iterator[tuple[float, float, float]]:
+    def _spans(self, goal: Goal) -> Iterator[tuple[float, float, float]]:
         """Yield each window's start and end, and the time until which its signals are smooth."""
         s, T = self._equation.s, self._system.T
         longest = longest_window(self._system, goal)
@@ -157,21 +237,27 @@ class Laguerre:
             yield 0.0, T, T
             return
         radians = np.clip(longest / 2, LEAST_RADIANS, WINDOW_RADIANS)
-        for a, b in itertools.pairwise(self._signals.breaks(s, SIGNAL_SHARE * tol).tolist()):
+        for a, b in itertools.pairwise(self._breaks(goal, self._at_every_kink).tolist()):
             edges = np.linspace(a, b, int(np.ceil(s * (b - a) / radians)) + 1).tolist()
             yield from ((start, end, b) for start, end in itertools.pairwise(edges))
 
     def _converge(
-        self, series: WindowSeries, kernel: Kernel, tally: "_Tally", where: str
+        self, series: WindowSeries, kernel: Kernel, tally: "_Tally", lenient: "_Tally", where: str
     ) -> tuple[int, Quality]:
-        """March until a stage is good enough, or the stages run out. Return that stage."""
-        comm = self._system.matrices.comm
+        """March until a stage is good enough, or the stages run out. Return that stage.
+
+        One whose band has passed s, and whose error stalls, need only be good enough for the `lenient` tally.
+        """
+        comm, before = self._system.matrices.comm, np.inf
         for count, longer in itertools.pairwise(kernel.stages):
             self._progress(f"marching to {where}: {longer} terms")
             series.extend(longer)
             quality = comm.bcast(series.quality(count))
-            if tally.accepts(quality):
+            error = quality.error[Norm.ENERGY]
+            has_stalled = error > STALLED * before and kernel.band(count) >= kernel.s
+            if tally.accepts(quality) or (has_stalled and lenient.accepts(quality)):
                 break
+            before = error
         else:
             tally.too_narrow = True
         return count, quality
@@ -244,6 +330,12 @@ class _Tally:
     def accepts(self, quality: Quality) -> bool:
         final = quality.final[self._norm] * np.sqrt(self._length) * self._windows / 2
         return max(quality.error[self._norm], final) <= MARCH_SHARE * self.allowed(quality)
+
+    def is_lost(self, quality: Quality) -> bool:
+        """Tell whether the series has missed much of the motion, in both norms."""
+        squares = (self._sizes + quality.size**2) * self._to_come
+        is_large = (quality.error > LOST * np.sqrt(squares)).all()
+        return bool(is_large) and self.too_narrow and not self.accepts(quality)
 
     def add(self, quality: Quality, dropped: Array, terms: int) -> None:
         self.squares += (self.carried * np.sqrt(self._length) + quality.error) ** 2 + dropped**2

@@ -23,15 +23,23 @@ TOO_LOW_IF_FAR, TOO_LOW_IF_NEAR, TOO_HIGH = 2.5, 6, 1 / 12  # the error's freque
 
 
 def first_frequency(system: System) -> float:
-    """Return √σ from the signals, and from the Rayleigh quotients of the initial data."""
-    matrices = system.matrices
-    signals = [s for _, f in system.loads for s in (f.regular, f.weak) if s is not None]
-    guesses = [_rate(s) for s in (*signals, *(driver.signal for driver in system.drivers))]
+    """Return √σ: the frequency of the data, within what a run can use."""
+    return float(np.clip(data_frequency(system), LOWEST / system.T, HIGHEST / system.T))
+
+
+def data_frequency(system: System) -> float:
+    """Guess the highest from the signals, and from the Rayleigh quotients of the initial data."""
+    matrices, guesses = system.matrices, [signal_rate(system)]
     for x in (system.u0, system.v0):
         k, m = (matrices.dot(x, A @ x) for A in (matrices.full_K, matrices.full_M))
         guesses.append(np.sqrt(max(k, 0.0) / m) if m > 0 else 0.0)
-    frequency = min(ABOVE_TYPICAL * max(guesses), np.sqrt(matrices.top))
-    return float(np.clip(frequency, LOWEST / system.T, HIGHEST / system.T))
+    return float(min(ABOVE_TYPICAL * max(guesses), np.sqrt(matrices.top)))
+
+
+def signal_rate(system: System) -> float:
+    """Return the typical frequency of the fastest signal."""
+    signals = [s for _, f in system.loads for s in (f.regular, f.weak) if s is not None]
+    return max(map(_rate, (*signals, *(d.signal for d in system.drivers))), default=0.0)
 
 
 def next_frequency(

@@ -14,6 +14,7 @@ import numpy as np
 
 from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm, Scope
+from tmu_fem.evolution.polynomial import kept_bytes
 from tmu_fem.ode.nodes import cell_limit
 from tmu_fem.ode.refine import FIRST_CELLS
 from tmu_fem.problem.assembly import DataError
@@ -48,6 +49,7 @@ SMOOTH_CELLS = 4  # smooth data need at most so many times the cells of SETTLED_
 HOPE = 2  # times the order so far: only what fails even then is given up
 HOPELESS_MODES, HOPELESS_SHARE = 400, 1 / 4  # modes, or of the capacity, before giving up
 NO_PROGRESS = 0.5  # the relative error of a basis that has not begun to converge
+ENDLESS = 10  # times the most cells of any time mesh: a ringing that needs them is given up
 LEAST_TIME_MEMORY = 1 / 8  # of max_memory: what the time mesh gets, however large the basis
 FLOOR_FOR_TIME, FLOOR_IN_ERROR = 0.1, 0.01  # of an estimate's floor, which is a cautious bound
 AT_REST = 100  # times the rounding of u0: a solution below that has no relative error
@@ -87,6 +89,7 @@ class Budget:
         self.source_accuracy = max(SOURCE_ACCURACY * self.finest, FINEST_SOURCE)
         self._data = DataError(0.0, 0.0, np.zeros(2))
         self._settled = self._out_of_reach = self._is_saturated = False
+        self._endless_periods = 0.0  # of a ringing that no time mesh can follow
 
     # The sources
 
@@ -129,6 +132,11 @@ class Budget:
 
     # The basis
 
+    @property
+    def settled_tol(self) -> float:
+        """The displacement error that will do for a record. With a `tol` of the user's, none."""
+        return 0.0 if self._tol_is_given else BASIS_SHARE * SETTLED_TOL
+
     def may_stop(
         self, evolutions: Sequence[Evolution], estimates: Sequence[Estimate], scope: Scope
     ) -> bool:
@@ -138,6 +146,9 @@ class Budget:
             self._out_of_reach = False
         if self._is_met(estimates[-1]):
             self._out_of_reach = False
+            return True
+        if estimates[-1].size >= JUDGED_MODES and self._is_endless(evolutions, estimates[-1]):
+            self._settled = self._out_of_reach = True
             return True
         self._out_of_reach = (
             self._out_of_reach
@@ -171,11 +182,27 @@ class Budget:
         return scope.has_kinks or forecast.order(estimates, self.norm) < SLOW_ORDER
 
     def _is_rough(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
+        if scope.has_kinks:
+            return True
         if not self._is_slow(estimates, scope):
             return False
         last = estimates[-1]
         needed = forecast.modes_for(estimates, self.norm, self.tol * last.norm[self.norm])
         return min(needed, scope.unknowns) > NEARLY_THERE * last.size
+
+    def _is_endless(self, evolutions: Sequence[Evolution], last: Estimate) -> bool:
+        """Tell whether most of the motion rings on for more periods than any time mesh holds."""
+        most, k = ENDLESS * cell_limit(self._degree), Norm.DISPLACEMENT
+        is_converging = last.error[self.norm] < UNDER_WAY * last.norm[self.norm]
+        if self._cells_at_worst(evolutions) <= most or (self._fixed and is_converging):
+            return False
+        ringing = Ringing(evolutions[0], self._T, self._degree)
+        cells = min(
+            ringing.cells_for(self.norm, self._allowed(last), cautious=True),
+            ringing.cells_for(k, UNDER_WAY * _deformation(last), cautious=True),
+        )
+        self._endless_periods = cells * self._degree / np.pi if cells > most else 0.0
+        return cells > most
 
     def _needs_too_many_cells(
         self, evolutions: Sequence[Evolution], last: Estimate, scope: Scope
@@ -209,7 +236,7 @@ class Budget:
         last, k = estimates[-1], Norm.DISPLACEMENT
         patience = max(PATIENT_MODES, JUDGED_PER_LOAD * scope.width)
         patience = min(patience, int(HOPELESS_SHARE * scope.capacity))
-        tol = DEFAULT_TOL if last.size < patience else SETTLED_TOL
+        tol = DEFAULT_TOL if last.size < patience and not scope.has_kinks else SETTLED_TOL
         allowed = max(BASIS_SHARE * tol * _deformation(last), _attainable(last, k))
         if last.error[k] <= allowed:
             return True
@@ -233,8 +260,9 @@ class Budget:
     def most_cells(self, evolutions: Sequence[Evolution]) -> int:
         """Return the time cells that the memory has room for."""
         sizes = np.array([evolution.omega.size for evolution in evolutions])
-        modes, ranks = sizes.max(), evolutions[0].comm.size
-        basis = 8 * sizes @ (self._unknowns + ranks * sizes)
+        lengths = np.array([np.ptp(evolution.span) for evolution in evolutions])
+        modes, ranks = sizes @ lengths / self._T, evolutions[0].comm.size  # cells go by length
+        basis = sum(kept_bytes(evolution, self._unknowns) for evolution in evolutions)
         left = max(self.memory - basis, LEAST_TIME_MEMORY * self.memory)
         per_cell = 8 * (self._degree + 4) * (modes + 8) * ranks  # with work space
         return int(np.clip(left // per_cell, FIRST_CELLS, cell_limit(self._degree)))
@@ -242,6 +270,8 @@ class Budget:
     def plan_time_mesh(self, evolutions: Sequence[Evolution], estimate: Estimate) -> TimeGoal:
         """Return what the time mesh is to reach. The solve may settle here too."""
         goal = self._time_goal(self.norm, self._users_tol, estimate.norm[self.norm], estimate)
+        if self._is_endless(evolutions, estimate):
+            return goal._replace(tol=np.inf)
         most_cells = self.most_cells(evolutions)
         modes = max(evolutions[0].omega.size, 1)
         fair_cells = min(PATIENT_COEFFICIENTS / modes, most_cells / MOST_PATIENCE)
@@ -309,6 +339,11 @@ class Budget:
         """Return the cause of a miss, and its remedy."""
         k, data = self.norm, self._data
         allowed = SOURCE_SHARE * self._users_tol
+        if self._endless_periods:
+            cause = (
+                f"T = {self._T:.3g}, in which it rings {self._endless_periods:.0e} times or more"
+            )
+            return cause, "check the unit of T, shorten it, or add damping"
         round_off = max(estimate.round_off[k], estimate.floor[k]) / max(windows.norm[k], 1e-300)
         time, basis, _ = self.parts(estimate, windows)[:, k] / max(windows.norm[k], 1e-300)
         largest = max(basis, 0.0 if self._fixed else time)
