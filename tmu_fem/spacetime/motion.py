@@ -39,7 +39,9 @@ def motion_share(cylinder: Cylinder, propagator: Propagator) -> float:
     values /= peak
     whole = np.linalg.norm(values)
     values[..., :dim] -= values[..., :dim].mean(axis=1, keepdims=True)
-    values[..., dim] -= values[..., dim].mean()
+    fixed = cylinder.boundary.constrained & ~cylinder.boundary.moving
+    if not comm.allreduce(int(fixed.any())):  # a body that is held cannot drift
+        values[..., dim] -= values[..., dim].mean()
     share = float(np.linalg.norm(values) / whole)
     return share if _AT_REST < share < _ALL else 1.0
 
