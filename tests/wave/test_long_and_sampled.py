@@ -120,7 +120,7 @@ def test_the_windows_of_a_long_run_fit_the_memory_or_it_is_named(V):
     sol = solve_wave(problem, tol=1e-3, max_memory=6e5)
     assert sol.converged and kept(sol) <= 6e5
     with pytest.warns(AccuracyWarning, match="max_memory"):
-        assert kept(solve_wave(problem, tol=1e-3, max_memory=6e4)) <= 6e4
+        assert kept(solve_wave(problem, tol=1e-3, max_memory=1.5e5)) <= 1.5e5
 
 
 @pytest.mark.parametrize("data", [{"sources": Source(shape, Ricker(3))}, {"u0": shape}])

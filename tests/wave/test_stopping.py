@@ -128,5 +128,8 @@ def test_a_long_smooth_run_is_not_given_up_while_it_has_hardly_begun_to_converge
     for size, error in errors.items():
         error, none = np.array(error), np.zeros(2)
         estimates.append(Estimate(size, error, error, none, none, np.ones(2), 1.0))
-        evolution = SimpleNamespace(omega=np.ones(size), comm=MPI.COMM_SELF)
+        tables = {"rotation": np.eye(size), "coupling": none, "motion": None}
+        evolution = SimpleNamespace(
+            omega=np.ones(size), comm=MPI.COMM_SELF, span=(0, 100), **tables
+        )
         assert not budget.may_stop([evolution], estimates, Scope(36481, 6569, 1))

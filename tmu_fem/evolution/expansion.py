@@ -133,14 +133,14 @@ class WindowSeries:
         rows = np.vstack([sketches[0], sketches[1] / s**2])
         guess = int(RANK_PER_RADIAN * kernel.band(count) * kernel.length) + SPARE_RANK
         matrices = self._equation.system.matrices
-        comm, most = matrices.comm, int(room / (8 * matrices.size))
+        comm, most = matrices.comm, max(int(room / (8 * matrices.size)), int(room > 0))
         mix, unmix = comm.bcast(_principal(rows, snapshots, allowed, guess, most))
 
         values = (unmix @ values).reshape(len(unmix), kernel.inside, POINTS)
         edges = kernel.edges[: kernel.inside + 1]
         edges, values, joining = comm.bcast(on_fewer_panels(edges, values, s, JOINING * allowed))
         on_each_rank = 16 * POINTS * (edges.size - 1) + 8 * len(values)  # a complex series
-        most = int(room / (8 * matrices.size + comm.size * on_each_rank))
+        most = max(int(room / (8 * matrices.size + comm.size * on_each_rank)), int(room > 0))
         mix, unmix, values = mix[:, :most], unmix[:most], values[:most]
 
         at_probes = kernel.factors(kernel.probes.values, taper)
@@ -185,18 +185,20 @@ class WindowSeries:
         held = functions[:, :count] @ (kernel.taper(count)[:, None] * signals.coefficients[:count])
         changed = functions @ (change[:, None] * signals.coefficients[: self.terms])
         between = weights @ changed**2 @ sizes**2
-        missed = signals.values - held
+        missed, drivers = signals.values - held, slice(len(self._equation.loads), None)
         squares = weights @ missed**2
-        heard = np.minimum(squares, weights @ (signals.highest * kernel.integral(missed)) ** 2)
+        below = weights @ (signals.highest * kernel.integral(missed)) ** 2
+        heard = np.where(signals.is_record, np.minimum(squares, below), squares)
         # A record's kinks pass between the bands early, before a resonance has built up.
         passed = (weights * kernel.times[: kernel.inside].ravel()) @ changed**2 @ sizes**2
         build_up = min(kernel.length * between / max(passed, 1e-300), MOST_BUILD_UP)
         doubts = np.where(signals.is_record, max(build_up, 1.0), 1.0)
+        doubts[drivers] = 1.0
         above = (heard + signals.heard) @ (doubts * sizes) ** 2
         error = (response + faint**2 * size) * above / max(between + faint**2 * square, 1e-300)
         # Above every mode the body stays put, but a driver's lift still moves with it.
-        drivers = slice(len(self._equation.loads), None)
-        error[Norm.ENERGY] += (squares + signals.rest)[drivers] @ (sizes[drivers] / kernel.s) ** 2
+        unheard = squares + signals.rest - heard - signals.heard
+        error[Norm.ENERGY] += unheard[drivers] @ (sizes[drivers] / kernel.s) ** 2
         return error
 
 

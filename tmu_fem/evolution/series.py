@@ -42,8 +42,7 @@ FOR_KINKS = 3  # times s: the signals' own band then takes no more terms, and a 
 USABLE_BAND = 1.5  # times s: what a window holds with stages to spare
 STALLED = 0.5  # of the error of the stage before: what kinks leave falls more slowly than that
 MOST_RADIANS = 1e7  # s × T: 30,000 windows, which take hours on the smallest mesh
-ENDLESS = 100  # times that: data so fast are not approached by ever wider bands
-LOST, MANY_WINDOWS = 0.3, 8  # a run with so large an error and so many windows to go is dropped
+ABRUPT_SLACK = 100  # an abrupt load may need so many times less than all that it excites
 FOR_SERIES = 0.7  # of the memory: the rest is left to the time mesh
 LIMITING = 0.3  # of the tolerance: round-off that is worth accurate products
 NORM_SAMPLES = 200  # in a window
@@ -76,28 +75,26 @@ class Laguerre:
         forcings = [*(term.forcing for term in system.loads), *speeds]
         self._highest = HIGHEST * np.sqrt(matrices.top)
         self._signals = Signals(forcings, len(system.loads), system.T, self._highest)
-        # Abrupt data may not need all that they excite, so start modestly.
-        modest = max(first_frequency(system), WINDOW_RADIANS / system.T)
+        self._of_signals = min(ABOVE_TYPICAL * signal_rate(system), np.sqrt(matrices.top))
         excited = excited_frequency(system, records=False)
-        self._s, self._strictness = min(excited, modest), 1.0
-        self._for_all = max(excited, data_frequency(system))  # an s for all that the data excite
+        self._needed = max(data_frequency(system), excited / ABRUPT_SLACK)  # for all of the motion
+        # Abrupt data may not need all that they excite, so start modestly.
+        is_endless = self._needed * system.T > MOST_RADIANS
+        modest = max(0.0 if is_endless else first_frequency(system), WINDOW_RADIANS / system.T)
+        self._s, self._strictness = max(min(excited, modest), self._of_signals), 1.0
         self._at_every_kink = False  # whether each gets a window, however many they are
         self._has_kinks = sum(forcing.samples.size for forcing in forcings) > FEW_KINKS
         self._estimates: list[Estimate] = []
         self._last: _Run | None = None
 
     def evolve(self, goal: Goal) -> tuple[list[Evolution], Estimate]:
-        self._check_length(min(ABOVE_TYPICAL * signal_rate(self._system), self._highest), goal)
+        self._check_length(self._of_signals, goal)
         if self._last is None and self._has_kinks:
             self._s = max(self._s, self._scale_for_kinks(goal))
         while self._last is None or self._try_again(self._last, goal):
             self._last = None  # free it first
             self._last = self._run(goal)
-            if self._last is None:
-                self._s = max(WIDER * self._equation.s, self._for_all)
-                self._check_length(self._s, goal)
-            else:
-                self._estimates.append(self._last.estimate)
+            self._estimates.append(self._last.estimate)
         return self._last.evolutions, self._last.estimate
 
     def _scale_for_kinks(self, goal: Goal) -> float:
@@ -111,10 +108,14 @@ class Laguerre:
     def _settled_tol(self, goal: Goal) -> float:
         return goal.settled_tol if self._has_kinks and isinstance(goal, Lenient) else 0.0
 
+    def _radians(self, goal: Goal) -> float:
+        """Return s × the length of a window, whose terms may take half of the memory."""
+        return float(np.clip(longest_window(self._system, goal) / 2, LEAST_RADIANS, WINDOW_RADIANS))
+
     def _most_radians(self, goal: Goal) -> float:
         """Return the limit of s × T. Even a window at rest takes some memory."""
         windows = goal.memory / (WINDOW_BYTES * self._system.matrices.comm.size)
-        return min(MOST_RADIANS, max(FOR_SERIES * windows, 1) * WINDOW_RADIANS)
+        return min(MOST_RADIANS, max(windows / 2 * self._radians(goal), WINDOW_RADIANS))
 
     def _check_length(self, s: float, goal: Goal) -> None:
         T, most = self._system.T, self._most_radians(goal)
@@ -144,8 +145,7 @@ class Laguerre:
             self._at_every_kink = True
             return True
         if run.too_narrow:
-            if self._for_all * self._system.T > ENDLESS * MOST_RADIANS:
-                self._check_length(self._for_all, goal)
+            self._check_length(self._needed, goal)
             self._s = WIDER * equation.s
             return True
         self._strictness *= TIGHTER if self._tol == self._strictness * goal.tol else 1
@@ -173,8 +173,7 @@ class Laguerre:
         width = self._estimates[0].size // STEPS_IN_A_RUN
         return Scope(sys.maxsize, capacity, width, reach < room, self._has_kinks)
 
-    def _run(self, goal: Goal) -> _Run | None:
-        """March through all windows. Return None as soon as the band proves far too narrow."""
+    def _run(self, goal: Goal) -> _Run:
         system, equation, matrices = self._system, self._equation, self._system.matrices
         self._tol = self._strictness * goal.tol
         tol = max(self._tol, FINEST)
@@ -204,8 +203,6 @@ class Laguerre:
             count, quality = self._converge(series, kernel, tally, lenient, f"t = {end:.3g}")
 
             left = len(spans) - number
-            if left > MANY_WINDOWS and equation.s < self._highest and tally.is_lost(quality):
-                return None
             allowed = COMPRESSION_SHARE * tally.allowed(quality)
             allowed *= equation.s if goal.norm == Norm.DISPLACEMENT else 1
             reached = min(quality.error[Norm.ENERGY], equation.s * quality.error[Norm.DISPLACEMENT])
@@ -236,7 +233,7 @@ class Laguerre:
         if goal.one_window:
             yield 0.0, T, T
             return
-        radians = np.clip(longest / 2, LEAST_RADIANS, WINDOW_RADIANS)
+        radians = self._radians(goal)
         for a, b in itertools.pairwise(self._breaks(goal, self._at_every_kink).tolist()):
             edges = np.linspace(a, b, int(np.ceil(s * (b - a) / radians)) + 1).tolist()
             yield from ((start, end, b) for start, end in itertools.pairwise(edges))
@@ -246,7 +243,7 @@ class Laguerre:
     ) -> tuple[int, Quality]:
         """March until a stage is good enough, or the stages run out. Return that stage.
 
-        One whose band has passed s, and whose error stalls, need only be good enough for the `lenient` tally.
+        Once its band has passed s and its error stalls, the `lenient` tally may accept it.
         """
         comm, before = self._system.matrices.comm, np.inf
         for count, longer in itertools.pairwise(kernel.stages):
@@ -330,12 +327,6 @@ class _Tally:
     def accepts(self, quality: Quality) -> bool:
         final = quality.final[self._norm] * np.sqrt(self._length) * self._windows / 2
         return max(quality.error[self._norm], final) <= MARCH_SHARE * self.allowed(quality)
-
-    def is_lost(self, quality: Quality) -> bool:
-        """Tell whether the series has missed much of the motion, in both norms."""
-        squares = (self._sizes + quality.size**2) * self._to_come
-        is_large = (quality.error > LOST * np.sqrt(squares)).all()
-        return bool(is_large) and self.too_narrow and not self.accepts(quality)
 
     def add(self, quality: Quality, dropped: Array, terms: int) -> None:
         self.squares += (self.carried * np.sqrt(self._length) + quality.error) ** 2 + dropped**2

@@ -48,7 +48,7 @@ class Expansion(NamedTuple):
     rest: Array  # (signals,): the square of what the kernel's panels do not hold
     heard: Array  # as much of that as may lie below the `highest` frequency
     highest: float
-    is_record: Array  # (signals,): whether it is a sampled load
+    is_record: Array  # (signals,): whether it is sampled
 
 
 class Signals:
@@ -68,9 +68,7 @@ class Signals:
             [_integral(f)] if forcing.samples.size else []
             for f, forcing in zip(self.functions, forcings, strict=True)
         ]
-        self._is_record = np.array(
-            [j < loads and f.samples.size > 0 for j, f in enumerate(forcings)]
-        )
+        self._is_record = np.array([forcing.samples.size > 0 for forcing in forcings], bool)
         self.breaks = Breaks(self.functions, known, kicks, loads)
 
     def squares(self, ends: Array) -> Array:

@@ -30,7 +30,8 @@ def order(estimates: Sequence[Estimate], norm: Norm) -> float:
 def modes_for(estimates: Sequence[Estimate], norm: Norm, error: float, hope: float = 1) -> float:
     """Return the modes that reach an absolute `error`, if the order is `hope` times as high."""
     last, p = estimates[-1], hope * max(order(estimates, norm), LEAST_ORDER)
-    return float(last.size * np.exp(min(np.log(last.error[norm] / error) / p, 100)))
+    excess = np.log(max(last.error[norm], 1e-300)) - np.log(max(error, 1e-300))
+    return float(last.size * np.exp(min(excess / p, 100)))
 
 
 class Ringing:
