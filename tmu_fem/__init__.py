@@ -1,6 +1,5 @@
 """T_μ-coercive finite elements for u'' + μu = f and the wave equation, on FEniCSx."""
 
-import inspect
 from typing import TYPE_CHECKING
 
 from tmu_fem import toolchain
@@ -46,7 +45,6 @@ _complaint = toolchain.complaint()
 
 if TYPE_CHECKING or _complaint is None:
     from tmu_fem.adapt.solve import adapt_wave
-    from tmu_fem.guard import guarded as _guarded
     from tmu_fem.ode.forms import bilinear_form, linear_form, transform
     from tmu_fem.ode.solution import OdeSolution
     from tmu_fem.ode.solve import solve_ode
@@ -60,11 +58,6 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.spacetime.solve import solve_spacetime
     from tmu_fem.wave.solution import WaveSolution
     from tmu_fem.wave.solve import solve_wave
-
-    for _name in __all__:
-        if inspect.isfunction(_function := globals()[_name]) and _function is not read_samples:
-            globals()[_name] = _guarded(_function)
-            globals()[_name].__module__ = __name__  # where pickle finds it
 else:
 
     def __getattr__(name: str) -> None:

@@ -72,7 +72,7 @@ def test_the_tolerance_is_met_and_the_estimate_is_honest(cleanup, kind, norm, to
     assert cost(system, goal) < np.inf
     (evolution,), estimate = alone(system).evolve(goal)
     error, size = dense.errors(evolution, cells=60)
-    assert error[norm] <= tol * size[norm] and estimate.norm == pytest.approx(size, rel=0.01)
+    assert error[norm] <= tol * size[norm] and estimate.size.norm == pytest.approx(size, rel=0.01)
     assert (error <= 2 * np.hypot(estimate.error, estimate.round_off) + 1e-12 * size).all()
 
 
@@ -85,7 +85,7 @@ def test_a_pulse_moves_as_by_the_other_methods_with_few_vectors(cleanup, kind):
     (theirs,), _ = other(kind, system).evolve(Tolerance(1e-9))
     for found, expected in zip(motion(ours, times), motion(theirs, times), strict=True):
         assert linalg.norm(found - expected) < 2e-8 * linalg.norm(expected)
-    assert ours.omega.size < 70 and 300 < estimate.size < 560
+    assert ours.omega.size < 70 and 300 < estimate.work < 560
 
 
 def test_a_later_call_goes_on_to_a_finer_tolerance(cleanup):
@@ -156,4 +156,4 @@ def test_it_gives_way_where_it_cannot_meet_the_goal(cleanup, goal, load):
     system = lumped(Dense(K, M, loads=[sine(load, 25.0)]), cleanup)
     _, estimate = Chebyshev(system, QUIET, lambda: other(Krylov, system)).evolve(goal)
     _, expected = other(Krylov, system).evolve(goal)
-    assert estimate.size == expected.size and (estimate.error == expected.error).all()
+    assert estimate.work == expected.work and (estimate.error == expected.error).all()

@@ -44,7 +44,7 @@ def test_a_complete_basis_is_exact(evolve, kind, damping):
     (evolution,), estimate = evolve(dense, Tolerance(1e-10))
     exact = dense.exact(TIMES)
     assert motion(evolution, TIMES) == pytest.approx(exact, abs=1e-10)
-    assert not estimate.error.any() and (estimate.round_off < 1e-10 * estimate.norm).all()
+    assert not estimate.error.any() and (estimate.round_off < 1e-10 * estimate.size.norm).all()
     u, v = exact
     squares = [np.diag(u @ dense.K @ u.T + v @ dense.M @ v.T), np.diag(u @ dense.M @ u.T)]
     assert evolution.squares(TIMES, evolution.state(TIMES)) == pytest.approx(np.array(squares))
@@ -57,7 +57,7 @@ def test_the_estimate_is_near_the_true_error(evolve, kind, damping, norm, tol):
     dense = damped(bar(kind, 100, T=0.1), damping)
     (evolution,), estimate = evolve(dense, Tolerance(tol, norm))
     error, _ = dense.errors(evolution)
-    assert estimate.size < 98 and 1 / 3 < error[norm] / estimate.error[norm] < 3
+    assert estimate.work < 98 and 1 / 3 < error[norm] / estimate.error[norm] < 3
 
 
 @pytest.mark.parametrize("c", [0.0, 1e-9, 6 - 1e-7, 6.0, 6 + 1e-12, 1e3, 1e9])
@@ -65,7 +65,7 @@ def test_one_mass_at_and_around_critical_damping(evolve, c):
     dense = Dense(9 * np.eye(1), np.eye(1), u0=1.0, v0=2.0, C=np.array([[c]]))
     (evolution,), estimate = evolve(dense, Tolerance(1e-9))
     assert motion(evolution, TIMES) == pytest.approx(dense.exact(TIMES), abs=1e-9 + 1e-16 * c)
-    assert estimate.round_off[Norm.ENERGY] < 1e-9 * estimate.norm[Norm.ENERGY]
+    assert estimate.round_off[Norm.ENERGY] < 1e-9 * estimate.size.norm[Norm.ENERGY]
 
 
 @pytest.mark.parametrize("T", [1.0, 1e3])

@@ -40,7 +40,7 @@ def test_a_complete_basis_is_exact(evolve, kind):
     assert motion(evolution, TIMES) == pytest.approx(dense.exact(TIMES), abs=1e-10)
     squares = linalg.eigvalsh(dense.K[1:-1, 1:-1], dense.M[1:-1, 1:-1])
     assert evolution.omega**2 == pytest.approx(squares, rel=1e-11)
-    assert estimate.size == 5 and not estimate.error.any()
+    assert estimate.work == 5 and not estimate.error.any()
 
 
 def test_the_modes_are_orthonormal_and_the_norms_count_the_lifts(evolve):
@@ -62,9 +62,9 @@ def test_the_estimate_is_near_the_true_error(evolve, kind, norm, tol):
     dense = bar(kind, 160, T=0.1)
     (evolution,), estimate = evolve(dense, Tolerance(tol, norm))
     error, size = dense.errors(evolution)
-    assert estimate.size < 158 and estimate.error[norm] <= tol * estimate.norm[norm]
+    assert estimate.work < 158 and estimate.error[norm] <= tol * estimate.size.norm[norm]
     assert 1 / 2 < error[norm] / estimate.error[norm] < 3
-    assert estimate.norm == pytest.approx(size, rel=0.1)
+    assert estimate.size.norm == pytest.approx(size, rel=0.1)
 
 
 def test_a_later_call_goes_on_and_leaves_the_first_result_alone(krylov):
@@ -84,9 +84,9 @@ def test_a_later_call_goes_on_and_leaves_the_first_result_alone(krylov):
 def test_the_basis_stops_at_the_memory_and_says_how_far_it_is(evolve):
     dense, memory = pulse(), 1.3e5
     (evolution,), estimate = evolve(dense, Tolerance(1e-9, memory=memory))
-    assert 0 < 8 * 200 * estimate.size < memory
+    assert 0 < 8 * 200 * estimate.work < memory
     assert estimate.error == pytest.approx(dense.errors(evolution)[0], rel=0.7)
-    assert (estimate.error > 1e-6 * estimate.norm).all()
+    assert (estimate.error > 1e-6 * estimate.size.norm).all()
 
 
 def test_one_mode_needs_one_vector_and_rest_needs_none(evolve):
@@ -95,7 +95,7 @@ def test_one_mode_needs_one_vector_and_rest_needs_none(evolve):
     (evolution,), _ = evolve(Dense(K, M, v0=modes[:, 2]), Tolerance(1e-8, finest=1e-4))
     assert evolution.omega == pytest.approx(np.sqrt(squares[[2]]))
     (evolution,), estimate = evolve(Dense(K, M), Tolerance(1e-8))
-    assert estimate.size == 0 and not motion(evolution, TIMES).any()
+    assert estimate.work == 0 and not motion(evolution, TIMES).any()
 
 
 @pytest.mark.parametrize("T", [1.0, 1e3])
@@ -108,7 +108,7 @@ def test_two_free_bodies_drift_and_fall_exactly(evolve, T):
     (evolution,), estimate = evolve(dense, Tolerance(1e-6))
     t = T * TIMES[:, None]
     assert motion(evolution, T * TIMES)[0] == pytest.approx(3 + t * first + t**2 * (1 - first))
-    assert estimate.deformation < 1e-9 * estimate.norm[Norm.DISPLACEMENT]
+    assert estimate.size.motion[Norm.DISPLACEMENT] < 1e-9 * estimate.size.norm[Norm.DISPLACEMENT]
 
 
 def test_a_free_body_rings_while_it_drifts(evolve):

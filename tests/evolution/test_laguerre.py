@@ -70,7 +70,7 @@ def test_the_tolerance_is_met_and_the_estimate_is_honest(cleanup, kind, damped, 
     C = np.diag(X == 1) + 0.1 * M if damped else None
     goal = Tolerance(tol, norm, one_window=False)
     estimate, error, size, _ = march(Dense(K, M, **DATA[kind]), goal, cleanup, C)
-    assert error[norm] <= tol * size[norm] and estimate.norm == pytest.approx(size, rel=0.05)
+    assert error[norm] <= tol * size[norm] and estimate.size.norm == pytest.approx(size, rel=0.05)
     assert (error <= 2 * estimate.error + 1e-11 * size).all()
 
 

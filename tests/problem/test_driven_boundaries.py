@@ -13,6 +13,8 @@ from tests.support.waves import (
 )
 from tmu_fem import (
     DrivenBoundary,
+    ModalDamping,
+    Ricker,
     Samples,
     WaveProblem,
     solve_wave,
@@ -41,3 +43,31 @@ def test_driven_sides_that_share_a_corner_and_start_in_motion():
     sol = solve_wave(WaveProblem(V, T=1, bcs=drivers, u0=1.0, v0=2.0), tol=1e-9)
     assert sol(0.75).x.array == pytest.approx(2.5, abs=1e-8)
     assert sol.derivative(0.75).x.array == pytest.approx(2, abs=1e-7)
+
+
+def test_an_oblique_pulse_given_as_a_driver_for_each_dof():
+    V = fem.functionspace(box(2, 5), ("P", 3))
+    X, t = V.tabulate_dof_coordinates(), np.linspace(0, 5, 101)
+    rim = fem.locate_dofs_geometrical(V, lambda x: abs(x[:2] - 0.5).max(axis=0) > 0.499999)
+
+    def pulse_at(x):
+        return Ricker(1, 1.5 + 0.8 * x[0] + 0.6 * x[1])
+
+    drivers = [
+        DrivenBoundary(fem.dirichletbc(1.0, dof, V), pulse_at(*X[dof])) for dof in rim[:, None]
+    ]
+    sol = solve_wave(WaveProblem(V, T=5, sources=drivers), tol=1e-4)
+    assert sol.at([[0.4, 0.7]], t)[0] == pytest.approx(pulse_at([0.4, 0.7])(t), abs=1e-2)
+
+
+@pytest.mark.parametrize("residual", [0.2, 1e-3], ids=["far", "slightly"])
+def test_a_support_stays_where_its_record_leaves_it(residual):
+    V, s = fem.functionspace(box(1, 8), ("P", 2)), np.linspace(0, 2, 101)
+    d = 0.2 * np.sin(np.pi * s / 2) ** 2 + residual * np.sin(np.pi * s / 4) ** 2
+    ends = [wall(V, 1.0, lambda x, a=a: np.isclose(x[0], a)) for a in (0, 1)]
+    supports = [
+        DrivenBoundary(ends[0], Samples(s, d)),
+        DrivenBoundary(ends[1], 2 * Samples(s + 0.5, d / 2)),
+    ]
+    sol = solve_wave(WaveProblem(V, T=6, c=10.0, damping=ModalDamping(0.2), sources=supports))
+    assert sol.at([[0.0], [0.5], [1.0]], 6.0) == pytest.approx(residual, rel=1e-4)

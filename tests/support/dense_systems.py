@@ -182,4 +182,4 @@ class Tolerance:
     def may_stop(self, evolutions, estimates, scope):
         self.seen = list(estimates)
         last, k = estimates[-1], self.norm
-        return last.error[k] <= max(self.tol * last.norm[k], last.floor[k])
+        return last.error[k] <= max(self.tol * last.scale[k], last.floor[k])

@@ -20,7 +20,8 @@ def check(case, seed, norm, max_memory=2e7):
         sol = solve_wave(case.problem, tol=tol, norm=norm, max_memory=max_memory)
     assert sol.converged == (not said), case.name
     if tol is not None:
-        assert sol.converged == (sol.error <= tol * sol.norm), case.name
+        assert sol.converged == (sol.error <= tol * sol._scale), case.name
+        assert sol._scale <= sol.norm
     error, rounding = case.distance(sol, norm, 200)
     return (error - rounding) / sol.error
 

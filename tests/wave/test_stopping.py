@@ -21,7 +21,7 @@ from tmu_fem import (
     solve_spacetime,
     solve_wave,
 )
-from tmu_fem.evolution.interface import Estimate, Norm, Scope
+from tmu_fem.evolution.interface import Estimate, Norm, Scope, Size
 from tmu_fem.wave.budget import Budget
 
 
@@ -127,7 +127,7 @@ def test_a_long_smooth_run_is_not_given_up_while_it_has_hardly_begun_to_converge
     budget, estimates = Budget(Norm.ENERGY, 1e-6, 4e9, 100.0, 36481, 6, fixed=True), []
     for size, error in errors.items():
         error, none = np.array(error), np.zeros(2)
-        estimates.append(Estimate(size, error, error, none, none, np.ones(2), 1.0))
+        estimates.append(Estimate(size, error, error, none, none, Size(*np.ones((3, 2)), none)))
         tables = {"rotation": np.eye(size), "coupling": none, "motion": None}
         evolution = SimpleNamespace(
             omega=np.ones(size), comm=MPI.COMM_SELF, span=(0, 100), **tables

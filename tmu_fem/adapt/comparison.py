@@ -6,6 +6,7 @@ Hutch++ estimate of a trace). Each sum is subtracted before it is squared, so no
 """
 
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -16,7 +17,6 @@ from ufl.algorithms.map_integrands import map_integrands
 from tmu_fem import parallel
 from tmu_fem.checks import EPS, Array
 from tmu_fem.evolution.interface import NORM_TERMS, Norm
-from tmu_fem.evolution.lifts import MASS, STIFFNESS
 from tmu_fem.evolution.operator import Operator
 from tmu_fem.problem.damping import PML
 from tmu_fem.problem.description import WaveProblem
@@ -29,6 +29,15 @@ from tmu_fem.wave.windows import Windows
 
 # Sums of each kind. With these the distance is good to about 1 / (2 √(LEADING × RANDOM)) at worst.
 LEADING, RANDOM = 12, 12
+
+
+class Distance(NamedTuple):
+    """Between two solutions. Their means over time count in `of_motion` only by a given share."""
+
+    of_motion: float
+    whole: float
+    samples: Array  # sums of the richer u, likewise: for a quadratic q, they add up to ∫ q(u) dt
+    rounding: float  # the norm of what rounding each entry of u leaves
 
 
 class Comparison:
@@ -51,26 +60,23 @@ class Comparison:
         cleanup.callback(self._coarse.destroy)
         cleanup.callback(self._rich.destroy)
 
-    def __call__(self, coarse: Windows, rich: Windows, norm: Norm) -> tuple[float, Array]:
-        """Return the distance, and sums of the richer displacement u.
-
-        For any quadratic form q, their values add up to about ∫ q(u) dt.
-        """
+    def __call__(self, coarse: Windows, rich: Windows, norm: Norm, share: float) -> Distance:
+        """Measure the distance. `share` is that of the motion in the solution's norm."""
         times, roots = _time_rule(coarse, rich)
-        square, samples = 0.0, {}
+        mean, squares = roots / np.linalg.norm(roots), np.zeros(2)
         for matrix, order in (term[1:] for term in NORM_TERMS if term[0] == norm):
             probed = self._probed(coarse, rich, times, order, self.diagonals[matrix])
-            weights = _few_sums(probed * roots) * roots
-            samples[order] = rich.sums(weights, times, order)
-            for x, y in zip(coarse.sums(weights, times, order), samples[order], strict=True):
-                difference = y - self._embedding @ x
-                square += difference @ (self._matrices[matrix] @ difference)
-        return float(np.sqrt(max(self._comm.allreduce(square), 0.0))), samples[0]
-
-    def rounding(self, samples: Array, norm: Norm) -> float:
-        """Return the norm of what rounding each entry of u leaves, from its sums."""
-        diagonal = self.diagonals[STIFFNESS if norm == Norm.ENERGY else MASS]
-        return EPS * float(np.sqrt(self._comm.allreduce((samples**2 @ diagonal).sum())))
+            weights = _few_sums(mean, probed * roots) * roots
+            sums = rich.sums(weights, times, order)
+            pairs = zip(coarse.sums(weights, times, order), sums, strict=True)
+            differences = (y - self._embedding @ x for x, y in pairs)
+            steady, *rest = (d @ (self._matrices[matrix] @ d) for d in differences)
+            squares += sum(rest) + steady * np.array([1.0 if order else share**2, 1.0])
+            if not order:
+                rounded = self._comm.allreduce((sums**2 @ self.diagonals[matrix]).sum())
+                samples = np.vstack([share * sums[0], sums[1:]])
+        of_motion, whole = np.sqrt(np.maximum(parallel.total(self._comm, squares), 0.0)).tolist()
+        return Distance(of_motion, whole, samples, EPS * float(np.sqrt(rounded)))
 
     def _probed(
         self, coarse: Windows, rich: Windows, times: Array, order: int, diagonal: Array
@@ -117,8 +123,11 @@ def _time_rule(coarse: Windows, rich: Windows) -> tuple[Array, Array]:
     return (nodes[:-1, None] + half * (1 + points)).ravel(), np.sqrt(half * weights).ravel()
 
 
-def _few_sums(probed: Array) -> Array:
-    """Return W (sums, times) with WᵀW = I on the rows of `probed`, and on average on the rest."""
-    leading = np.linalg.qr(probed.T)[0].T
+def _few_sums(mean: Array, probed: Array) -> Array:
+    """Return W (sums, times) with WᵀW = I on the given rows, and on average on the rest.
+
+    Its first row is ± the `mean`.
+    """
+    leading = np.linalg.qr(np.vstack([mean, probed]).T)[0].T
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (RANDOM, probed.shape[1]))
     return np.vstack([leading, (signs - signs @ leading.T @ leading) / np.sqrt(RANDOM)])

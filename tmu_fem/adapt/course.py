@@ -62,7 +62,7 @@ class Course:
 
     def may_be_met(self, trial: Trial) -> bool:
         """Tell whether the part of the error that was measured is within the tolerance."""
-        return trial.spatial.distance <= self._tol * trial.solution.norm
+        return trial.spatial.distance <= self._tol * trial.scale
 
     def after(self, trial: Trial, history: list[MeshStep]) -> Next | None:
         """Return what to try next, or None if the tolerance is met or out of reach."""

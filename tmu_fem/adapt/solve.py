@@ -13,6 +13,7 @@ from tmu_fem.adapt.estimate import point_sources
 from tmu_fem.adapt.obstacles import BLIND
 from tmu_fem.adapt.trial import TRUSTED, Trial, relative
 from tmu_fem.evolution.interface import Norm
+from tmu_fem.guard import guarded
 from tmu_fem.progress import Progress
 from tmu_fem.space import fields
 from tmu_fem.threads import one_blas_thread
@@ -28,6 +29,7 @@ POINT_SOURCE = (
 )
 
 
+@guarded
 def adapt_wave(
     build: spaces.Build,
     V: fem.FunctionSpace,
@@ -79,7 +81,7 @@ def adapt_wave(
         if options.tol is None:
             trial.run(options, FINEST, status)
             trial.confirm(matters=True)
-            history, complaint = [trial.step], trial.first_complaint or _doubt(trial)
+            history, complaint = [trial.whole], trial.first_complaint or _doubt(trial)
         else:
             trial, history, complaint = _refine(build, trial, options, max_unknowns, status)
 
@@ -88,9 +90,9 @@ def adapt_wave(
         checks.warn(str(caught.message), caught.category)
     if complaint:
         checks.warn(complaint)
-    elif options.tol is None and relative(history[-1]) > TRUSTED and not trial.is_at_rest:
+    elif options.tol is None and relative(trial.step) > TRUSTED and not trial.is_at_rest:
         checks.warn(
-            f"the mesh is too coarse: the error is about {relative(history[-1]):.0%}, "
+            f"the mesh is too coarse: the error is about {relative(trial.step):.0%}, "
             f"and past {TRUSTED:.0%} it may be larger than estimated; give a tol to refine it",
             checks.ResolutionWarning,
         )
@@ -102,7 +104,7 @@ def _refine(
 ) -> tuple[Trial, list[MeshStep], str | None]:
     """Return the last trial, the history, and what to tell of a missed tolerance."""
     tol = min(options.tol or TRUSTED, TRUSTED)
-    course, history = Course(tol, max_unknowns), list[MeshStep]()
+    course, history, wholes = Course(tol, max_unknowns), list[MeshStep](), list[MeshStep]()
 
     def attempt(trial: Trial, accuracy: float) -> None:
         reached = f" (from {relative(history[-1]):.1e})" if history else ""
@@ -111,6 +113,7 @@ def _refine(
         if course.may_be_met(trial):
             trial.confirm(matters=MARGIN * relative(trial.step) > tol)
         history.append(trial.step)
+        wholes.append(trial.whole)
 
     attempt(trial, course.first_accuracy)
     while following := course.after(trial, history):
@@ -119,18 +122,18 @@ def _refine(
         with spaces.blaming_build("a finer mesh"):
             trial = Trial(build, following.V, following.tags)
             attempt(trial, following.accuracy)
-        spaces.check_same_problem(before, trial.step.norm, trial.step.error)
+        spaces.check_same_problem(before, trial.whole.norm, trial.whole.error)
     if course.obstacle is None:
-        return trial, history, None
+        return trial, wholes, None
     trial.confirm(matters=False)
-    history[-1] = trial.step
+    history[-1], wholes[-1] = trial.step, trial.whole
     cause, remedy = course.obstacle
     complaint = (
         f"the tolerance {tol:.1e} was not met, because of {cause}: reached a relative "
         f"error of about {relative(history[-1]):.1e} with {history[-1].unknowns:,} unknowns; "
         f"{remedy}"
     )
-    return trial, history, complaint
+    return trial, wholes, complaint
 
 
 def _doubt(trial: Trial) -> str | None:
@@ -142,7 +145,7 @@ def _completed(trial: Trial, history: list[MeshStep], converged: bool) -> WaveSo
     solution, squares = trial.solution, trial.spatial.squares
     constants = fem.functionspace(trial.V.mesh, ("DG", 0))
     entries = np.empty(squares.size)
-    entries[constants.dofmap.list[: squares.size, 0]] = np.sqrt(squares)
+    entries[constants.dofmap.list[: squares.size, 0]] = trial.with_steady_state * np.sqrt(squares)
     solution.cell_errors = fields.function(constants, entries, "error")
     solution.error, solution.spatial_error = history[-1].error, history[-1].spatial_error
     solution.history, solution.converged = history, converged

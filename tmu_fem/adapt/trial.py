@@ -45,6 +45,8 @@ class Trial:
         is_blurred: the errors of the two solves are not small beside their distance.
         is_round_off: that distance is rounding.
         is_at_rest: so is the solution itself.
+        spatial: the error of V, in which a steady state counts only as much as the motion.
+        with_steady_state: the factor by which the whole error of V is larger.
     """
 
     def __init__(
@@ -65,13 +67,13 @@ class Trial:
         self._W = richer.V
         self.first_complaint, accuracy = self._solve(), options.tol
         if accuracy is None and self.solution.modes >= COSTLY_MODES:
-            accuracy = max(FIRST_LOOK, self.solution.error / (SHARP * self.solution.norm))
+            accuracy = max(FIRST_LOOK, self.solution.error / (SHARP * self.scale))
         rich = self._solve_richer(richer, accuracy)
         with ExitStack() as cleanup:
             comparison = Comparison(self.V, richer, same, cleanup)
             while True:
                 distance, samples = self._compare(comparison, rich)
-                size, accuracy = max(self.solution.norm, rich.norm), accuracy or math.inf
+                size, accuracy = max(self.scale, rich._scale), accuracy or math.inf
                 if not self.is_blurred or self.complaint or self.is_at_rest or accuracy <= finest:
                     break
                 accuracy = max(SHARP * min(distance / size, accuracy), finest)
@@ -98,7 +100,7 @@ class Trial:
         if finer is None:
             return
         before = self.reference
-        richer, share = self._richer(finer), self.spatial.total / max(self.solution.norm, TINY)
+        richer, share = self._richer(finer), self.spatial.total / self.scale
         accuracy = max(SHARP * min(share, 1.0), self._finest)
         rich = self._solve_richer(richer, accuracy)
         spaces.check_same_problem(before, rich.norm, rich.error)
@@ -109,23 +111,40 @@ class Trial:
             self.spatial = self.spatial.measured(distance, cell_count(self.V.mesh))
 
     @property
+    def scale(self) -> float:
+        """The size of the motion, to which the tolerance is relative."""
+        return max(self.solution._scale, TINY)
+
+    @property
     def step(self) -> MeshStep:
-        error = math.hypot(self.solution.error, self.spatial.total)
-        return MeshStep(spaces.unknowns(self.V), error, self.solution.norm, self.spatial.total)
+        """The errors and the size of the motion, which steer the refinement."""
+        return self._step(self.spatial.total, self.scale)
+
+    @property
+    def whole(self) -> MeshStep:
+        """The same of the whole solution, which users get."""
+        return self._step(self.with_steady_state * self.spatial.total, self.solution.norm)
+
+    def _step(self, spatial: float, norm: float) -> MeshStep:
+        error = math.hypot(self.solution.error, spatial)
+        return MeshStep(spaces.unknowns(self.V), error, norm, spatial)
 
     @property
     def reference(self) -> MeshStep | None:
         """The step, if the norm on a finer mesh must agree with it."""
         is_fixed = not (self.is_blind or has_layer(self.problem))
-        return self.step if is_fixed and relative(self.step) <= TRUSTED else None
+        return self.whole if is_fixed and relative(self.step) <= TRUSTED else None
 
     def _compare(self, comparison: Comparison, rich: WaveSolution) -> tuple[float, Array]:
         """Return what the comparison does, and note how much that distance means."""
-        distance, samples = comparison(self.solution._windows, rich._windows, self.options.norm)
+        share = min(rich._scale / max(rich.norm, TINY), 1.0)
+        found = comparison(self.solution._windows, rich._windows, self.options.norm, share)
+        distance, samples = found.of_motion, found.samples
+        self.with_steady_state = found.whole / distance if distance else 1.0
         blur = math.hypot(self.solution.error, rich.error)
         self.is_blurred = blur > BLURRED * distance
         self._blur = blur * self.is_blurred
-        noise = max(ROUND_OFF * comparison.rounding(samples, self.options.norm), TINY)
+        noise = max(ROUND_OFF * found.rounding, TINY)
         self.is_round_off = distance <= noise
         self.is_at_rest = max(self.solution.norm, rich.norm) <= noise
         return distance, samples

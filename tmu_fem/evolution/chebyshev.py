@@ -15,11 +15,12 @@ from tmu_fem import parallel
 from tmu_fem.checks import EPS, Array
 from tmu_fem.evolution import response
 from tmu_fem.evolution.frequency import band, excited_frequency, is_abrupt
-from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Method, Norm, Scope
+from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Method, Scope
 from tmu_fem.evolution.lifts import Lifts
 from tmu_fem.evolution.polynomial import diagonalised
 from tmu_fem.evolution.recurrence import BLOCK, Recurrence
 from tmu_fem.evolution.response import Plan, Planner
+from tmu_fem.evolution.size import Sampled, size_of
 from tmu_fem.evolution.system import System
 from tmu_fem.progress import Progress
 from tmu_fem.volterra import legendre
@@ -91,7 +92,7 @@ class Chebyshev:
                 return None
             self._last = self._run(plan)
             estimate = self._last[1]
-            allowed = goal.tol * estimate.norm[k]
+            allowed = goal.tol * estimate.scale[k]
             if not estimate.round_off[k] < LIMITING * allowed:
                 return None
             if self._is_enough(goal, *self._last):
@@ -100,7 +101,7 @@ class Chebyshev:
         return None
 
     def _is_enough(self, goal: Goal, evolutions: list[Evolution], estimate: Estimate) -> bool:
-        return goal.may_stop(evolutions, [estimate], Scope(estimate.size, estimate.size, 1))
+        return goal.may_stop(evolutions, [estimate], Scope(estimate.work, estimate.work, 1))
 
     def _prepare(self, goal: Goal) -> None:
         """Make the recurrence, and take a first look at the loads' spectra."""
@@ -158,17 +159,17 @@ class Chebyshev:
 
     def _estimate(self, plan: Plan, evolution: Evolution) -> Estimate:
         T, omega = self._system.T, evolution.omega
-        z = evolution.motion.moments(plan.edges, plan.values.shape[-1] - 1).series
-        modal = np.diff(plan.edges) @ [legendre.mean_square(x) for x in (z, z.imag / omega)]
+        rule, widths = legendre.gauss(plan.values.shape[-1]), np.diff(plan.edges)[:, None]
+        times = (plan.edges[:-1, None] + widths * (rule.points + 1) / 2).ravel()
+        sampled = Sampled(evolution, times, (widths * rule.weights).ravel(), evolution.state(times))
+        modal = sampled.weights @ evolution.modal_squares(sampled.state)
         phases = self._recurrence.doubt * T / (2 * np.maximum(omega, 1 / T))
         norm, (error, final) = np.sqrt(modal.sum(axis=1)), plan.errors(self._spectra)
-        deformation = np.sqrt(modal[Norm.DISPLACEMENT] @ (omega * T > 1))
         return Estimate(
-            size=plan.factors.shape[1],
+            work=plan.factors.shape[1],
             error=error,
             final=final,
             round_off=np.sqrt(modal @ np.minimum(phases, 1.0) ** 2),
             floor=EPS * plan.factors.shape[1] * norm,
-            norm=norm,
-            deformation=float(deformation or norm[Norm.DISPLACEMENT]),
+            size=size_of(self._system, [sampled]),
         )

@@ -86,7 +86,7 @@ def _forecast(system: System, goal: Goal) -> Forecast:
 
 
 def _count_loads(system: System) -> int:
-    starts = (system.matrices.largest(np.abs(x)) > 0 for x in (system.initial_force, system.v0))
+    starts = (system.matrices.largest(np.abs(x)) > 0 for x in (system.imbalance, system.v0))
     return len(system.loads) + len(system.drivers) + sum(starts)
 
 

@@ -1,9 +1,9 @@
 """What every method of evolution takes and gives."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 from mpi4py import MPI
 
@@ -97,12 +97,18 @@ class Evolution:
 
     def squares(self, times: Array, state: Array) -> Array:
         """Return the integrands (2, times) of the two norms of u."""
-        squares, signals = self.modal_squares(state).sum(axis=2), self.lifts.at(times)
-        for norm, matrix, order in NORM_TERMS:
+        strain, kinetic, displacement = self.terms(state, self.lifts.at(times))
+        return np.maximum([strain + kinetic, displacement], 0.0)
+
+    def terms(self, state: Array, signals: Array) -> Array:
+        """Return the `NORM_TERMS` by time, from the factors of the modes and of the lifts."""
+        terms = []
+        for _, matrix, order in NORM_TERMS:
+            modal = state[order] * self.omega if matrix == STIFFNESS else state[order]
             mixed = state[order] @ self.coupling[matrix].T
             own = signals[order] @ self.lifts.gram[matrix]
-            squares[norm] += ((2 * mixed + own) * signals[order]).sum(axis=1)
-        return np.maximum(squares, 0.0)
+            terms.append((modal**2).sum(axis=1) + ((2 * mixed + own) * signals[order]).sum(axis=1))
+        return np.array(terms)
 
     def vectors(self, amplitudes: Array, signals: Array) -> Array:
         """Return this rank's entries of u, from rows of the modes' and the lifts' factors."""
@@ -111,22 +117,41 @@ class Evolution:
         return vectors
 
 
+class Size(NamedTuple):
+    """The norms of a solution and of its parts, by `Norm`."""
+
+    norm: Array
+    change: Array  # without its mean over time
+    motion: Array  # and without its rigid part
+    stillness: Array  # a motion that only the data's rounding explains
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """How good an evolution is. The arrays are indexed by `Norm`."""
 
-    size: int  # the work, in solves: for a Krylov basis, its modes
+    work: int  # in solves: for a Krylov basis, its modes
     error: Array  # that more work would remove
     final: Array  # the same, were it all the time as it is at T
     round_off: Array  # that more work would not remove
     floor: Array  # the least `error` that can be told from zero
-    norm: Array
-    deformation: float  # the displacement norm of what is neither rigid nor a lift
+    size: Size
+    drift: Array = field(default_factory=lambda: np.zeros(2))  # more round-off, of rigid modes
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Tell whether the motion is only round-off, whatever a rigid part may do."""
+        return bool((self.size.motion + self.error <= self.size.stillness + self.floor).all())
+
+    @property
+    def scale(self) -> Array:
+        """What a tolerance is relative to."""
+        return self.size.norm if self.is_at_rest else np.minimum(self.size.norm, self.size.motion)
 
 
 @dataclass(frozen=True)
 class Scope:
-    """How far a method can go, in the units of `Estimate.size`."""
+    """How far a method can go, in the units of `Estimate.work`."""
 
     unknowns: int  # with so many it is exact
     capacity: int  # so many fit the memory

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem.checks import EPS, Array
+from tmu_fem.checks import EPS, TINY, Array
 from tmu_fem.evolution import shift
 from tmu_fem.evolution.arnoldi import Arnoldi, Pencil
 from tmu_fem.evolution.basis import BLOCK
@@ -22,6 +22,7 @@ from tmu_fem.evolution.process import Process
 from tmu_fem.evolution.ritz import Ritz
 from tmu_fem.evolution.samples import Samples
 from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.evolution.size import Sampled, size_of
 from tmu_fem.evolution.system import System
 from tmu_fem.progress import Progress
 
@@ -31,6 +32,7 @@ GROWTH_IF_FAR, GROWTH_IF_NEAR = 0.25, 0.1  # of the basis, so that little of it 
 CONVERGING = 0.1  # the relative error from which the end may come suddenly
 DRIFT = 1e-4  # of the tolerance: how far the basis may be from orthonormal
 LEAST_DRIFT, MOST_DRIFT = 1e-13, 1e-8  # from round-off to √ε, up to which Lanczos is exact
+SMALL_SHARE = 0.01  # of the solution: a motion below that is worth a new start with more digits
 NEGLIGIBLE = 0.03  # of the tolerance: round-off that is not worth correcting the solves
 LIMITING = 0.3  # and round-off that is worth a new start
 RESOLUTION = 1e-14  # of a state, for each radian of √σ T: differences below that are noise
@@ -56,6 +58,7 @@ class Krylov:
         self._system, self._solver, self._progress = system, solver, progress
         self._frequencies: list[float] = []  # each √σ that was asked for
         self._estimates: list[Estimate] = []  # since the last start
+        self._share = 1.0  # of the motion in the solution, by which round-off must be smaller
         C = system.damping.matrix
         self._pencil = None if C is None else Pencil(system, C)
 
@@ -64,8 +67,9 @@ class Krylov:
             self._start(shift.first_frequency(self._system), goal)
         while not self._is_done(goal) and self._grow(goal):
             frequency = self._compare(goal)
-            if self._needs_corrected_solves(goal):
-                self._solver.corrected = True
+            is_coarse = self._needs_more_digits(goal)
+            if (is_rounded := self._needs_corrected_solves(goal)) or is_coarse:
+                self._solver.corrected |= is_rounded
                 self._start(self._frequencies.pop(), goal)
             elif better := self._better_frequency(frequency, goal):
                 self._start(better, goal)
@@ -77,8 +81,7 @@ class Krylov:
         system, n = self._system, self._system.matrices.size
         self._progress(f"factorising {n:,} unknowns")
         self._frequencies.append(frequency)
-        drift = float(np.clip(DRIFT * goal.finest, LEAST_DRIFT, MOST_DRIFT))
-        solver, pencil = self._solver, self._pencil
+        solver, pencil, drift = self._solver, self._pencil, self._drift(goal)
         solver.set_shift(frequency**2, max(drift / 10, 1e-12), pencil)
         self._lifted = lifted = Lifted(system, solver, pencil.drag(solver.shift) if pencil else 0.0)
         start = solver, lifted.terms, lifted.offset, drift
@@ -130,7 +133,7 @@ class Krylov:
         return True
 
     def _stage(self, goal: Goal) -> _Stage:
-        negligible = NEGLIGIBLE * goal.tol
+        negligible = NEGLIGIBLE * goal.tol * self._share
         ritz = Ritz(self._system, self._solver, self._lifted, self._process, negligible)
         return _Stage(ritz, ritz.evolution.state(self._samples.times))
 
@@ -140,11 +143,10 @@ class Krylov:
         evolution, system = large.ritz.evolution, self._system
         in_basis = small.state @ small.ritz.evolution.rotation.T
         errors = evolution.modal_squares(large.state - large.ritz.from_basis(in_basis))
-        squares = evolution.modal_squares(large.state)
-        size = samples.norms(squares.sum(axis=2))
-        norm = samples.norms(evolution.squares(samples.times, large.state))
-        overflows = not np.isfinite(errors.sum() + norm.sum())
-        if overflows or (size[Norm.ENERGY] < UNDERFLOW and large.state.any()):
+        modal = samples.norms(evolution.modal_squares(large.state).sum(axis=2))
+        size = size_of(system, [Sampled(evolution, *samples, large.state)])
+        overflows = not np.isfinite(errors.sum() + size.norm.sum())
+        if overflows or (modal[Norm.ENERGY] < UNDERFLOW and large.state.any()):
             raise ValueError("the energy overflows or underflows; rescale the problem")
 
         self._kept, self._latest = small, large
@@ -157,15 +159,16 @@ class Krylov:
         phase = min(np.sqrt(self._solver.shift) * system.T, shift.HIGHEST)
         error = samples.norms(errors.sum(axis=2))
         # To detune coupled modes is dear, and in vain while the error is far larger.
-        allowed = np.maximum(goal.tol * norm, error / NEGLIGIBLE if self._pencil else 0.0)
+        allowed = np.maximum(goal.tol * size.motion, error / NEGLIGIBLE if self._pencil else 0.0)
+        rounded, rigid = self._round_off(large, allowed) + self._noise(large), large.ritz.rigid
         estimate = Estimate(
-            size=self._kept.ritz.evolution.omega.size,
+            work=self._kept.ritz.evolution.omega.size,
             error=error,
             final=np.sqrt(system.T * errors[:, -1].sum(axis=1)),
-            round_off=np.hypot(self._round_off(large, allowed), self._noise(large)),
-            floor=RESOLUTION * (shift.LOWEST + phase) * size + [system.noise, 0.0],
-            norm=norm,
-            deformation=float(samples.norms(squares[Norm.DISPLACEMENT] @ ~large.ritz.rigid)),
+            round_off=np.sqrt(rounded @ ~rigid),
+            floor=RESOLUTION * (shift.LOWEST + phase) * modal + system.noise,
+            size=size,
+            drift=np.sqrt(rounded @ rigid),
         )
         # Unlike a global sum, each rank's own products may differ in the last bit.
         estimate, median = evolution.comm.bcast((estimate, float(median)))
@@ -173,24 +176,35 @@ class Krylov:
         return median
 
     def _round_off(self, stage: _Stage, allowed: Array) -> Array:
-        """Return the effect of the doubt in the frequencies: a cheap bound, if that is small."""
-        evolution, samples = stage.ritz.evolution, self._samples
-        bound = samples.norms(evolution.modal_squares(stage.state) @ stage.ritz.phases() ** 2)
-        if evolution.comm.bcast((bound <= NEGLIGIBLE**2 * allowed).all()):
+        """Return the squared effect (2, modes) of the doubt: a cheap bound, if that is small."""
+        evolution, (times, weights) = stage.ritz.evolution, self._samples
+        bound = weights @ evolution.modal_squares(stage.state) * stage.ritz.phases() ** 2
+        if evolution.comm.bcast((np.sqrt(bound.sum(axis=1)) <= NEGLIGIBLE**2 * allowed).all()):
             return bound
-        change = stage.ritz.detuned().state(samples.times) - stage.state
-        return samples.norms(evolution.modal_squares(change).sum(axis=2))
+        return weights @ evolution.modal_squares(stage.ritz.detuned().state(times) - stage.state)
 
-    def _noise(self, stage: _Stage) -> Array:
-        """Return what the conditioning of coupled modes costs."""
+    def _noise(self, stage: _Stage) -> Array | float:
+        """Return what the conditioning of coupled modes costs, likewise."""
         if (noise := stage.ritz.noise(self._samples.times)) is None:
-            return np.zeros(2)
-        return self._samples.norms(stage.ritz.evolution.modal_squares(noise).sum(axis=2))
+            return 0.0
+        return self._samples.weights @ stage.ritz.evolution.modal_squares(noise)
 
     def _relative_error(self, goal: Goal) -> float:
-        if not self._estimates or not self._estimates[-1].norm[goal.norm]:
+        if not self._estimates or not self._estimates[-1].scale[goal.norm]:
             return np.inf
-        return self._estimates[-1].error[goal.norm] / self._estimates[-1].norm[goal.norm]
+        return self._estimates[-1].error[goal.norm] / self._estimates[-1].scale[goal.norm]
+
+    def _needs_more_digits(self, goal: Goal) -> bool:
+        """Note a motion so small a share of the solution that the basis is too coarse for it."""
+        last, before = self._estimates[-1], self._drift(goal)
+        share = (last.scale + last.error)[goal.norm] / max(last.size.norm[goal.norm], TINY)
+        if last.is_at_rest or not 0 < share < SMALL_SHARE * self._share:
+            return False
+        self._share = share
+        return self._drift(goal) < SMALL_SHARE * before
+
+    def _drift(self, goal: Goal) -> float:
+        return float(np.clip(DRIFT * goal.finest * self._share, LEAST_DRIFT, MOST_DRIFT))
 
     def _needs_corrected_solves(self, goal: Goal) -> bool:
         """Tell whether the rounding of K or C moves the slowest mode by enough to matter."""
@@ -198,15 +212,15 @@ class Krylov:
         phase = self._solver.rounding * T / (2 * max(omega.min(initial=np.inf), 1 / T))
         if self._system.damping.viscous:
             phase += EPS * self._system.fastest_coupling * T / 2
-        return not self._solver.corrected and phase > NEGLIGIBLE * goal.tol
+        return not self._solver.corrected and phase > NEGLIGIBLE * goal.tol * self._share
 
     def _better_frequency(self, of_error: float, goal: Goal) -> float | None:
         """Return a √σ that is worth a new start, or None."""
         last, k, process = self._estimates[-1], goal.norm, self._process
         if len(self._frequencies) > MOST_MOVES:
             return None
-        if last.round_off[k] > max(last.error[k] / 2, LIMITING * goal.tol * last.norm[k]) > 0:
-            round_off = last.round_off[k] / last.norm[k]
+        if last.round_off[k] > max(last.error[k] / 2, LIMITING * goal.tol * last.scale[k]) > 0:
+            round_off = last.round_off[k] / max(last.scale[k], TINY)
             better = shift.balanced_frequency(self._frequencies[-1], round_off, self._system)
         else:
             excess = self._relative_error(goal) / goal.tol

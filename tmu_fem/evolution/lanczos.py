@@ -49,7 +49,7 @@ class Lanczos:
     ) -> None:
         self._matrices, self._solver, self._drift = matrices, solver, drift
         self._vectors, self._watched = np.array([term.vector for term in terms]), watched
-        length = watched.size
+        length = watched.shape[1]
         self.basis = Basis(length)
         seeds = [self._seed(term) for term in terms if matrices.largest(np.abs(term.vector))]
         self._queue = deque(seeds)
@@ -60,11 +60,13 @@ class Lanczos:
         self._forced = 0
         self._band: list[Array] = []  # row k of QᵀMQ, up to the diagonal
         self._loads: list[Array] = []  # Qᵀ × load vectors, zero beyond the first rows
-        self._products: list[float] = []  # this rank's part of Qᵀ × the watched vector
+        self._products: list[Array] = []  # this rank's part of Qᵀ × the watched vectors
 
     @property
     def watched(self) -> Array:
-        return parallel.total(self._matrices.comm, np.array(self._products, float))
+        return parallel.total(
+            self._matrices.comm, np.reshape(self._products, (-1, len(self._watched))).T
+        )
 
     @property
     def exhausted(self) -> bool:
@@ -85,7 +87,7 @@ class Lanczos:
         products = matrices.dot(self._recent[: k + 1], image)
         self._band.append(products[np.arange(parent, k + 1) % len(self._recent)])
         self._queue.append(_Candidate(image, k))
-        self._products.append(float(self._watched @ q))
+        self._products.append(self._watched @ q)
         if k < 2 * self.width:
             self._loads.append(matrices.dot(self._vectors, q))
 
@@ -121,10 +123,12 @@ class Lanczos:
         removed = 0.0
         for _ in range(2):
             along = matrices.dot(self._recent[:k], r)
-            r -= along @ self._duals[:k]
             removed += along @ along
-            if known is not None:
+            if known is None:
+                r -= along @ self._duals[:k]
+            else:  # updating both would let them drift apart, if the loads are nearly dependent
                 known -= along @ self._recent[:k]
+                r = self._solver @ known
         x = self._solver.solve(r) if known is None else known
         square = float(matrices.dot(x, r))
         if square < -NEGATIVE * removed:

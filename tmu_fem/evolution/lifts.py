@@ -1,7 +1,8 @@
 """Take the initial displacement and the drivers out of u, which leaves a motion from rest.
 
 Write u = Σ liftₖ × sₖ(t) + w, where w starts from zero and lives on the free entries. The first
-lift is u0, with s = 1, and loads w by −K u0. A driver's lift H solves (K + σM)H = 0 on the free
+lift is u0, with s = 1, and loads w by −K u0, less
+what holds it there. A driver's lift H solves (K + σM)H = 0 on the free
 entries, so it loads w by MH (σs − s''); the weak derivative of s' stands for s''. Damping adds
 −CH s'. Where the solver's matrix holds drag × C as well, so does H's equation, and drag × CH s is
 one more load. The initial velocity is an impulse.
@@ -47,7 +48,7 @@ class Lifted:
         vectors, signals = [system.u0], [Panels.constant(1.0, 0.0, T)]
         forces = [system.initial_force]
         damping, dragged = system.damping, []
-        self.terms = [Term(forces[0][free], Forcing(regular=signals[0] * -1.0))]
+        self.terms = [Term(system.imbalance, Forcing(regular=signals[0] * -1.0))]
         for values, signal in system.drivers:
             H = values.copy()
             load = force(values) + shift * (M @ values)
@@ -73,17 +74,18 @@ class Lifted:
         lifts, momenta = np.array(vectors), np.array([M @ x for x in vectors])
         gram = np.array([matrices.dot(lifts, np.transpose(x)) for x in (forces, momenta)])
         gram[STIFFNESS, 0] = gram[STIFFNESS, :, 0]  # K u0 is the more accurate of the two
-        gram[STIFFNESS, 0, 0] = matrices.strain(system.u0) if matrices.largest(abs(lifts[0])) else 0
+        gram[STIFFNESS, 0, 0] = system.initial_strain
         self.lifts = Lifts(lifts, signals, gram)
-        self.offset = momenta[0, free]  # M u0
+        self.offset = np.array([forces[0], momenta[0]])[:, free]  # u0 times STIFFNESS and MASS
         self._shift, self._matrices, self._ratio = shift, matrices, damping.ratio
         self._drag = drag
 
     @cached_property
     def sizes(self) -> Array:
-        """The terms' vectors in the norm of M⁻¹, roughly. Collective."""
+        """The loads in the norm of M⁻¹, roughly; the first before it cancels. Collective."""
         roots = np.sqrt(self._matrices.M.diagonal())
-        own = [linalg.norm(term.vector / roots, check_finite=False) for term in self.terms]
+        vectors = [self.offset[STIFFNESS], *(term.vector for term in self.terms[1:])]
+        own = [linalg.norm(vector / roots, check_finite=False) for vector in vectors]
         return np.hypot.reduce(self._matrices.comm.allgather(own))
 
     def modal_loads(
@@ -100,20 +102,20 @@ class Lifted:
         driven = self.lifts.signals[1:]
         forcings += [Forcing(regular=signal.derivative()) for signal in driven]
         factors = np.where(rigid, 0.0, -2 * self._ratio / omega)
-        return forcings, np.vstack([weights, self._forces(weights)[1:] * factors])
+        return forcings, np.vstack([weights, self._forces(weights) * factors])
 
     def coupling(self, weights: Array, offset: Array) -> Array:
         """Return the products (2, lifts, modes) of the lifts with modes, by STIFFNESS and MASS.
 
         `weights` and `offset` are the modes' products with the terms' vectors and with `offset`.
         """
-        momenta = np.vstack([offset, weights[1 : len(self.lifts.signals)]])
-        return np.array([self._forces(weights), momenta])
+        driven = np.array([self._forces(weights), weights[1 : len(self.lifts.signals)]])
+        return np.concatenate([offset[:, None], driven], axis=1)
 
     def _forces(self, weights: Array) -> Array:
-        """Return the products (lifts, modes) by STIFFNESS."""
+        """Return the products (drivers, modes) by STIFFNESS."""
         count = len(self.lifts.signals)
         driven = -self._shift * weights[1:count]
         if self._drag:
             driven -= self._drag * weights[count : 2 * count - 1]
-        return np.vstack([weights[0], driven])
+        return driven

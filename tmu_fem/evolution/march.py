@@ -113,7 +113,7 @@ class March:
         self._x, self._moved = start.x, start.moved
         self._momentum = (system.matrices.full_M @ start.velocity)[equation.free]
         self._momentum += kicks @ equation.loads
-        self._offset = system.initial_force[equation.free]
+        self._offset = system.imbalance
         self._force = self._offset + equation.stiffness(self._x)
         self._velocity = np.zeros(self._x.size)
         self._lift_forces = np.reshape(

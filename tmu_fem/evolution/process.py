@@ -14,7 +14,7 @@ class Process(Protocol):
 
     @property
     def watched(self) -> Array:
-        """Qᵀ × a vector that was given at the start. Collective."""
+        """The products (rows, basis) with some rows that were given at the start. Collective."""
 
     @property
     def exhausted(self) -> bool:

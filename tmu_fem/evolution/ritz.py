@@ -12,7 +12,7 @@ from tmu_fem import parallel
 from tmu_fem.checks import EPS, TINY, Array
 from tmu_fem.evolution.decoupling import decouple
 from tmu_fem.evolution.interface import Evolution, Motion
-from tmu_fem.evolution.lifts import Lifted
+from tmu_fem.evolution.lifts import STIFFNESS, Lifted
 from tmu_fem.evolution.mixed import Mixed
 from tmu_fem.evolution.process import Process
 from tmu_fem.evolution.shift import HIGHEST, LOWEST
@@ -82,7 +82,7 @@ class Ritz:
         if self.rigid.any():
             mu[self.rigid] = (RIGID_PHASE / system.T) ** 2
             balanced = np.hypot.reduce(weights[:, self.rigid], axis=1) < BALANCED * lifted.sizes
-            balanced[0] = True  # K u0 has no resultant
+            balanced[0] |= system.preload is None  # K u0 has no resultant
             weights[np.ix_(balanced, self.rigid)] = 0.0
 
         omega = np.sqrt(mu)
@@ -101,6 +101,8 @@ class Ritz:
                 self._rate_doubt = EPS * (of_strains + shift * process.damping.max())
             self._s = s = float(np.clip(np.sqrt(shift), LOWEST / system.T, HIGHEST / system.T))
             self.doubt += 2 * omega * ULPS * EPS * (s + mu / s)  # that of `decouple`
+        offset = process.watched @ self._rotation
+        offset[STIFFNESS, self.rigid] = 0.0
         self.evolution = Evolution(
             comm=comm,
             span=(0.0, system.T),
@@ -109,7 +111,7 @@ class Ritz:
             rotation=self._rotation,
             motion=self._motion(omega, loads),
             lifts=lifted.lifts,
-            coupling=lifted.coupling(weights, process.watched @ self._rotation),
+            coupling=lifted.coupling(weights, offset),
         )
 
     def phases(self) -> Array:

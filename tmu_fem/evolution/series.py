@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from tmu_fem.checks import Array
+from tmu_fem.checks import TINY, Array
 from tmu_fem.evolution.breaks import FEW_KINKS
 from tmu_fem.evolution.expansion import Loudness, Quality, WindowSeries
 from tmu_fem.evolution.frequency import excited_frequency
@@ -23,6 +23,7 @@ from tmu_fem.evolution.polynomial import WINDOW_BYTES, diagonalised, kept_bytes
 from tmu_fem.evolution.shift import ABOVE_TYPICAL, data_frequency, first_frequency, signal_rate
 from tmu_fem.evolution.shifted import ShiftedSolver
 from tmu_fem.evolution.signals import Signals, of_speed
+from tmu_fem.evolution.size import Sampled, size_of
 from tmu_fem.evolution.sketch import Sketch
 from tmu_fem.evolution.system import System
 from tmu_fem.progress import Progress
@@ -135,11 +136,14 @@ class Laguerre:
     def _try_again(self, run: _Run, goal: Goal) -> bool:
         """Tell whether another run is wanted and could do better, and if so set it up."""
         estimate, k, equation = run.estimate, goal.norm, self._equation
-        if not equation.accurate and estimate.round_off[k] > LIMITING * goal.tol * estimate.norm[k]:
+        if (
+            not equation.accurate
+            and estimate.round_off[k] > LIMITING * goal.tol * estimate.scale[k]
+        ):
             equation.accurate, self._estimates = True, []
             return True
         scope = self._scope(run, goal)
-        if goal.may_stop(run.evolutions, self._estimates, scope) or scope.capacity <= estimate.size:
+        if goal.may_stop(run.evolutions, self._estimates, scope) or scope.capacity <= estimate.work:
             return False
         if run.too_narrow and self._can_cut_at_kinks(goal):
             self._at_every_kink = True
@@ -148,8 +152,12 @@ class Laguerre:
             self._check_length(self._needed, goal)
             self._s = WIDER * equation.s
             return True
-        self._strictness *= TIGHTER if self._tol == self._strictness * goal.tol else 1
-        return self._strictness * goal.tol >= FINEST
+        if self._tol == self._strictness * goal.tol:  # else the goal itself has become stricter
+            # The windows go by the whole solution, in which a drift may hide the motion.
+            error = max(estimate.error[k], TINY)
+            needed = goal.tol * max(estimate.scale[k], error) / (2 * error)
+            self._strictness *= min(TIGHTER, needed)
+        return self._tol > FINEST
 
     def _can_cut_at_kinks(self, goal: Goal) -> bool:
         """Once the band holds every mode, only windows at the kinks gain much more."""
@@ -159,7 +167,7 @@ class Laguerre:
 
     def _scope(self, run: _Run, goal: Goal) -> Scope:
         """The terms grow like s. No number of them is exact, since a signal may be rough."""
-        s, system, size = self._equation.s, self._system, run.estimate.size
+        s, system, size = self._equation.s, self._system, run.estimate.work
         room = goal.memory / sum(kept_bytes(e, system.matrices.size) for e in run.evolutions)
         room = 1.0 if run.is_cramped else room
         if run.too_narrow:
@@ -267,25 +275,23 @@ class Laguerre:
 
     def _estimate(self, evolutions: list[Evolution], tally: "_Tally") -> Estimate:
         system, equation = self._system, self._equation
-        squares, own, rounded = np.zeros((3, 2))
-        deformation, doubt = 0.0, 0.0 if equation.accurate else equation.solver.rounding
+        own, rounded, windows = np.zeros(2), np.zeros(2), []
+        doubt = 0.0 if equation.accurate else equation.solver.rounding
         for evolution in evolutions:
             times, weights = _rule(evolution)
             state = evolution.state(times)
             modal = weights @ evolution.modal_squares(state)
             slowest = np.maximum(evolution.omega, 1 / system.T)
-            squares += evolution.squares(times, state) @ weights
+            windows.append(Sampled(evolution, times, weights, state))
             own += modal.sum(axis=1)
             rounded += modal @ np.minimum(doubt * system.T / (2 * slowest), 1) ** 2
-            deformation += modal[Norm.DISPLACEMENT] @ (evolution.omega * system.T > 1)
         return Estimate(
-            size=tally.terms,
+            work=tally.terms,
             error=np.sqrt(tally.squares),
             final=np.sqrt(system.T) * tally.carried,
             round_off=np.sqrt(rounded),
-            floor=RESOLUTION * tally.terms * np.sqrt(own) + [system.noise, 0.0],
-            norm=np.sqrt(squares),
-            deformation=float(np.sqrt(deformation or own[Norm.DISPLACEMENT])),
+            floor=RESOLUTION * tally.terms * np.sqrt(own) + system.noise,
+            size=size_of(system, windows),
         )
 
 
@@ -321,7 +327,7 @@ class _Tally:
     def allowed(self, quality: Quality) -> float:
         """Return the error that the window may have over its length."""
         square = (self._sizes + quality.size**2)[self._norm] * self._to_come / self._duration
-        noise = self._system.noise / np.sqrt(self._system.T) * (self._norm == Norm.ENERGY)
+        noise = self._system.noise[self._norm] / np.sqrt(self._system.T)
         return max(self._tol * np.sqrt(square), noise) * np.sqrt(self._length)
 
     def accepts(self, quality: Quality) -> bool:
@@ -352,5 +358,5 @@ def _lifts(equation: Equation) -> tuple[Lifts, Array]:
     images = np.array([forces, [matrices.full_M @ x for x in vectors]])
     gram = matrices.dot(images, vectors.T)
     gram[0, :, 0] = gram[0, 0]
-    gram[0, 0, 0] = matrices.strain(system.u0) if matrices.largest(np.abs(system.u0)) else 0.0
+    gram[0, 0, 0] = system.initial_strain
     return Lifts(vectors, signals, gram), images[..., equation.free]

@@ -1,7 +1,7 @@
 """What is to be evolved: the matrices, loads and initial data of M ü + C u̇ + K u = F."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -19,6 +19,7 @@ from tmu_fem.volterra.panels import Panels
 
 NOT_SEMI_DEFINITE = "the stiffness form is not positive semi-definite"
 NOT_DEFINITE = "the mass form is not positive definite"
+HOLDS = 0.5  # of K u0: loads that leave less than that out of balance hold the body
 
 
 class Term(NamedTuple):
@@ -117,12 +118,39 @@ class System:
     loads: Sequence[Term] = ()
     drivers: Sequence[Driver] = ()
     damping: Damping = field(default_factory=Damping)
+    preload: Array | None = None  # one more load, which is constant
+
+    def preloaded(self) -> "System":
+        """Return the same system, with the steady loads as its `preload` if they hold u0.
+
+        They then cancel with K u0 once, and no method has to follow either. Collective.
+        """
+        matrices, force = self.matrices, self.initial_force[self.matrices.free]
+        starts = [term.forcing.steady for term in self.loads]
+        preload = np.zeros(force.size) + sum(
+            s * t.vector for s, t in zip(starts, self.loads, strict=True)
+        )
+        if not matrices.largest(np.abs(force - preload)) < HOLDS * matrices.largest(np.abs(force)):
+            return self
+        rests = [Term(vector, f.less(s)) for s, (vector, f) in zip(starts, self.loads, strict=True)]
+        return replace(self, loads=[t for t in rests if not t.forcing.is_constant], preload=preload)
+
+    @cached_property
+    def imbalance(self) -> Array:
+        """K u0 less the preload, on the free entries."""
+        force = self.initial_force[self.matrices.free]
+        return force if self.preload is None else force - self.preload
 
     @cached_property
     def initial_force(self) -> Array:
         """K u0."""
         at_zero = not self.matrices.largest(np.abs(self.u0))
         return np.zeros(self.u0.size) if at_zero else self.matrices.force(self.u0)
+
+    @cached_property
+    def initial_strain(self) -> float:
+        """u0ᵀK u0."""
+        return self.matrices.strain(self.u0) if self.matrices.largest(np.abs(self.u0)) else 0.0
 
     def resistance(self, x: Array, accurately: bool) -> Array:
         """Return the damping's `matrix` × x on all entries; `accurately` as `Matrices.force` is."""
@@ -145,7 +173,8 @@ class System:
         return matrices.largest(C.diagonal()[matrices.free] / matrices.M.diagonal())
 
     @cached_property
-    def noise(self) -> float:
-        """The energy norm of the wave that the rounding of u0 starts. No method can do better."""
-        squares = self.matrices.dot(self.u0**2, np.abs(self.matrices.full_K.diagonal()))
-        return 10 * EPS * float(np.sqrt(squares * self.T))
+    def noise(self) -> Array:
+        """The two norms of the wave that the rounding of u0 starts. No method can do better."""
+        matrices = self.matrices
+        diagonals = np.abs([matrices.full_K.diagonal(), matrices.full_M.diagonal()])
+        return 10 * EPS * np.sqrt(matrices.dot(diagonals, self.u0**2) * self.T)

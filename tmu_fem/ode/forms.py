@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
+from tmu_fem.guard import guarded
 from tmu_fem.ode.distributed import SharedSampler, own_moments
 from tmu_fem.ode.expressions import as_panels
 from tmu_fem.ode.mesh import Layout
@@ -17,6 +18,7 @@ from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.transform import Transformed
 
 
+@guarded
 def bilinear_form(V: fem.FunctionSpace, mu: float | fem.Constant) -> ufl.Form:
     """Return b_μ(u, T_μ w) = ⟨u', w'⟩ + μ⟨u, w⟩ on a Lagrange space V over an interval mesh.
 
@@ -33,6 +35,7 @@ def bilinear_form(V: fem.FunctionSpace, mu: float | fem.Constant) -> ufl.Form:
     return (u.dx(0) * w.dx(0) + mu * u * w) * ufl.dx(V.mesh)
 
 
+@guarded
 def linear_form(
     V: fem.FunctionSpace,
     f: Any,
@@ -60,6 +63,7 @@ def linear_form(
     return load.form
 
 
+@guarded
 def transform(
     w: fem.Function | OdeSolution, mu: float | fem.Constant, *, damping: float | fem.Constant = 0.0
 ) -> Transformed:

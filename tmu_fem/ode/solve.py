@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
+from tmu_fem.guard import guarded
 from tmu_fem.linear_solver import Options, checked_options
 from tmu_fem.ode import motion
 from tmu_fem.ode.distributed import SharedSampler, own_moments, own_nodes
@@ -26,6 +27,7 @@ from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.moments import Moments
 
 
+@guarded
 @one_blas_thread()
 def solve_ode(
     f: Any,

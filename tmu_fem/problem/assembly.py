@@ -71,4 +71,4 @@ class Assembly:
             bound += np.sqrt(T) * parts.bound
         drivers = self._boundary.driven
         system = System(self.matrices, T, self._u0, self._v0, loads, drivers, self._damping)
-        return system, DataError(compression, bound, self._boundary.ramps)
+        return system.preloaded(), DataError(compression, bound, self._boundary.ramps)

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, la
 
-from tmu_fem import checks
+from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
 from tmu_fem.evolution.system import Driver
-from tmu_fem.ode.distributed import SharedSampler
 from tmu_fem.problem.description import WaveProblem
-from tmu_fem.problem.ramps import ramped
+from tmu_fem.problem.ramps import SupportSampler, ramped
 from tmu_fem.problem.sources import DrivenBoundary
 from tmu_fem.space import fields
 
@@ -38,14 +37,14 @@ class Boundary:
                 if not comm.allreduce(int(values.any())):
                     checks.warn("a DrivenBoundary's bc is zero, so it stays at rest", UserWarning)
                 self.fixed[held], self.moving[held] = 0.0, True
-                for other_held, other, _ in drivers:
-                    if comm.allreduce(not np.array_equal(held, other_held)):
-                        other[held] = 0.0
+                differ = [not np.array_equal(held, other) for other, *_ in drivers]
+                for k in np.flatnonzero(parallel.total(comm, np.array(differ, int))):
+                    drivers[k][1][held] = 0.0
                 drivers.append((held, values, source.signal))
 
         self.driven: list[Driver] = []
         self.ramps = np.zeros(2)
-        sampler, name = SharedSampler(0.0, problem.T, comm), "a DrivenBoundary's signal"
+        sampler, name = SupportSampler(0.0, problem.T, comm), "a DrivenBoundary's signal"
         for _, values, load in drivers:
             signal, change = ramped(sampler.function(load, name).panels, name)
             self.driven.append(Driver(values, signal.compact()))

@@ -7,11 +7,23 @@ which starts at the jump and is about as short as the signal's fastest change.
 import numpy as np
 
 from tmu_fem.checks import Array
+from tmu_fem.loads import Samples
+from tmu_fem.ode.distributed import SharedSampler
 from tmu_fem.volterra.panels import Panels, between, merge
 
 LARGEST = 0.02  # of the signal's range: beyond that a jump is a step, and is refused
 ROUNDING = 1e-10  # of its size: neighbouring panels differ by so much
 LONGEST = 0.01  # of T, for a ramp
+
+
+class SupportSampler(SharedSampler):
+    """Samples the signals of driven boundaries. A support stays where a record leaves it."""
+
+    def _record(self, record: Samples) -> Panels:
+        times, values = record.times, record.values
+        if self.t0 < times[-1] < self.T:
+            record = Samples(np.append(times, self.T), np.append(values, values[-1]))
+        return super()._record(record)
 
 
 def ramped(signal: Panels, name: str) -> tuple[Panels, Array]:

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from tmu_fem import checks, parallel
 from tmu_fem.checks import Array
+from tmu_fem.guard import guarded
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.space import fields
 from tmu_fem.space.cells import CellPoints
@@ -32,6 +33,7 @@ class Propagator(Protocol):
         """
 
 
+@guarded
 def spacetime_forms(
     problem: WaveProblem,
     W: fem.FunctionSpace,

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 
 from tmu_fem import checks, parallel
 from tmu_fem.evolution.interface import Norm
+from tmu_fem.guard import guarded
 from tmu_fem.linear_solver import LinearSolver, Options, checked_options, cholesky
 from tmu_fem.on_demand import OnDemand, Private
 from tmu_fem.problem.description import WaveProblem
@@ -34,6 +35,7 @@ _SMALL_MOTION = 0.1  # of the norm: a warning names a smaller one
 _FACTORED = 30_000  # unknowns in 2+1 up to which a factorisation beats multigrid
 
 
+@guarded
 @one_blas_thread()
 def solve_spacetime(
     problem: WaveProblem,

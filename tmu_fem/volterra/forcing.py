@@ -34,6 +34,28 @@ class Forcing:
     breaks: Array = field(default_factory=lambda: np.empty(0))  # where a mesh wants a node
     samples: Array = field(default_factory=lambda: np.empty(0))  # where a fine mesh does
 
+    @property
+    def is_constant(self) -> bool:
+        if self.weak is not None or self.impulses.size:
+            return False
+        series = np.zeros((1, 1)) if self.regular is None else self.regular.series
+        return not (series[1:].any() or np.ptp(series[0]))
+
+    @property
+    def steady(self) -> float:
+        """The regular part's first value, if it never strays as far from that as zero is."""
+        start = 0.0 if self.regular is None else float(self.regular.jumps()[0])
+        rest = self.less(start).regular
+        return start if rest is not None and rest.bound() < abs(start) else 0.0
+
+    def less(self, constant: float) -> "Forcing":
+        """Return the load less a constant."""
+        if self.regular is None or not constant:
+            return self
+        series = self.regular.series.copy()
+        series[0] -= constant
+        return replace(self, regular=Panels(self.regular.edges, series))
+
     def edges(self) -> list[Array]:
         """Return sorted arrays of all the times at which the formula changes."""
         parts = [part.edges for part in (self.regular, self.weak) if part is not None]

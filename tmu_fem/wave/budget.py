@@ -8,6 +8,7 @@ displacement instead, and asks less of that once it has done a fair amount of wo
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,8 @@ NO_PROGRESS = 0.5  # the relative error of a basis that has not begun to converg
 ENDLESS = 10  # times the most cells of any time mesh: a ringing that needs them is given up
 LEAST_TIME_MEMORY = 1 / 8  # of max_memory: what the time mesh gets, however large the basis
 FLOOR_FOR_TIME, FLOOR_IN_ERROR = 0.1, 0.01  # of an estimate's floor, which is a cautious bound
-AT_REST = 100  # times the rounding of u0: a solution below that has no relative error
+FAINT_MOTION = 1e-5  # of the solution: round-off may keep such a motion from DEFAULT_TOL
+SMALL_MOTION = 0.1  # of the solution: a warning then says what its error is relative to
 
 
 class TimeGoal(NamedTuple):
@@ -100,13 +102,13 @@ class Budget:
 
     def tighten_sources(self, estimate: Estimate) -> bool:
         """Ask for more digits of a source that radiates little. Tell whether that was needed."""
-        relative = estimate.error[Norm.ENERGY] / max(estimate.norm[Norm.ENERGY], 1e-300)
-        allowed = SOURCE_SHARE * max(self._users_tol, relative) * estimate.norm[Norm.ENERGY]
+        relative = estimate.error[Norm.ENERGY] / max(estimate.scale[Norm.ENERGY], 1e-300)
+        allowed = SOURCE_SHARE * max(self._users_tol, relative) * estimate.scale[Norm.ENERGY]
         at_its_best = self._is_compression_stuck or self.source_accuracy <= FINEST_SOURCE
         if self._data.bound <= allowed:
             return False
         if at_its_best:  # so its own relative error may say too little of its effect
-            effect = self._data.bound / max(estimate.norm[Norm.ENERGY], 1e-300)
+            effect = self._data.bound / max(estimate.scale[Norm.ENERGY], 1e-300)
             self._data = self._data._replace(
                 compression=min(max(self._data.compression, effect), 1)
             )
@@ -147,7 +149,7 @@ class Budget:
         if self._is_met(estimates[-1]):
             self._out_of_reach = False
             return True
-        if estimates[-1].size >= JUDGED_MODES and self._is_endless(evolutions, estimates[-1]):
+        if estimates[-1].work >= JUDGED_MODES and self._is_endless(evolutions, estimates[-1]):
             self._settled = self._out_of_reach = True
             return True
         self._out_of_reach = (
@@ -170,13 +172,15 @@ class Budget:
     def _is_met(self, estimate: Estimate) -> bool:
         k = self.norm
         error = max(estimate.error[k], estimate.final[k] / FINAL_SLACK)
-        return error <= max(self.tol * estimate.norm[k], _attainable(estimate, k))
+        return error <= max(self.tol * estimate.scale[k], _attainable(estimate, k))
 
     def _is_slow(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
         last, half = estimates[-1], forecast.at_half_size(estimates)
         # A long smooth run stalls before it converges, so a rate must not reach back to then.
-        under_way = half and half.error[Norm.DISPLACEMENT] < UNDER_WAY * _deformation(half)
-        can_judge = under_way and last.size >= max(JUDGED_MODES, JUDGED_PER_LOAD * scope.width)
+        under_way = (
+            half and half.error[Norm.DISPLACEMENT] < UNDER_WAY * half.scale[Norm.DISPLACEMENT]
+        )
+        can_judge = under_way and last.work >= max(JUDGED_MODES, JUDGED_PER_LOAD * scope.width)
         if not can_judge:
             return False
         return scope.has_kinks or forecast.order(estimates, self.norm) < SLOW_ORDER
@@ -187,19 +191,19 @@ class Budget:
         if not self._is_slow(estimates, scope):
             return False
         last = estimates[-1]
-        needed = forecast.modes_for(estimates, self.norm, self.tol * last.norm[self.norm])
-        return min(needed, scope.unknowns) > NEARLY_THERE * last.size
+        needed = forecast.modes_for(estimates, self.norm, self.tol * last.scale[self.norm])
+        return min(needed, scope.unknowns) > NEARLY_THERE * last.work
 
     def _is_endless(self, evolutions: Sequence[Evolution], last: Estimate) -> bool:
         """Tell whether most of the motion rings on for more periods than any time mesh holds."""
         most, k = ENDLESS * cell_limit(self._degree), Norm.DISPLACEMENT
-        is_converging = last.error[self.norm] < UNDER_WAY * last.norm[self.norm]
+        is_converging = last.error[self.norm] < UNDER_WAY * last.scale[self.norm]
         if self._cells_at_worst(evolutions) <= most or (self._fixed and is_converging):
             return False
         ringing = Ringing(evolutions[0], self._T, self._degree)
         cells = min(
             ringing.cells_for(self.norm, self._allowed(last), cautious=True),
-            ringing.cells_for(k, UNDER_WAY * _deformation(last), cautious=True),
+            ringing.cells_for(k, UNDER_WAY * last.scale[k], cautious=True),
         )
         self._endless_periods = cells * self._degree / np.pi if cells > most else 0.0
         return cells > most
@@ -208,7 +212,7 @@ class Budget:
         self, evolutions: Sequence[Evolution], last: Estimate, scope: Scope
     ) -> bool:
         most = self.most_cells(evolutions)
-        can_judge = not self._fixed and last.size >= JUDGED_PER_LOAD * scope.width
+        can_judge = not self._fixed and last.work >= JUDGED_PER_LOAD * scope.width
         if not can_judge or self._cells_at_worst(evolutions) <= most:
             return False
         return self._cells_at_least(evolutions, last) > most
@@ -219,13 +223,13 @@ class Budget:
         last, k = estimates[-1], self.norm
         if scope.unknowns <= scope.capacity:
             return False
-        if last.size >= scope.capacity:
+        if last.work >= scope.capacity:
             return True
-        well_begun = last.size >= HOPELESS_SHARE * scope.capacity
+        well_begun = last.work >= HOPELESS_SHARE * scope.capacity
         if self._is_slow(estimates, scope):
             needed = forecast.modes_for(estimates, k, self._allowed(last), HOPE)
-            return needed > scope.capacity and (well_begun or last.size >= HOPELESS_MODES)
-        if well_begun and last.error[k] > NO_PROGRESS * last.norm[k]:
+            return needed > scope.capacity and (well_begun or last.work >= HOPELESS_MODES)
+        if well_begun and last.error[k] > NO_PROGRESS * last.scale[k]:
             # A wave of dense modes needs a vector for each half period.
             radians = 2 * self._degree * self._cells_at_least(evolutions, last)
             return radians / np.pi > scope.capacity
@@ -236,16 +240,16 @@ class Budget:
         last, k = estimates[-1], Norm.DISPLACEMENT
         patience = max(PATIENT_MODES, JUDGED_PER_LOAD * scope.width)
         patience = min(patience, int(HOPELESS_SHARE * scope.capacity))
-        tol = DEFAULT_TOL if last.size < patience and not scope.has_kinks else SETTLED_TOL
-        allowed = max(BASIS_SHARE * tol * _deformation(last), _attainable(last, k))
+        tol = DEFAULT_TOL if last.work < patience and not scope.has_kinks else SETTLED_TOL
+        allowed = max(BASIS_SHARE * tol * last.scale[k], _attainable(last, k))
         if last.error[k] <= allowed:
             return True
         needed = min(forecast.modes_for(estimates, k, allowed), scope.unknowns)
-        return last.size >= patience and needed > MOST_PATIENCE * patience
+        return last.work >= patience and needed > MOST_PATIENCE * patience
 
     def _allowed(self, estimate: Estimate) -> float:
         """Return the absolute error past which the tolerance is missed."""
-        return max(self._users_tol, self.tol) * estimate.norm[self.norm]
+        return max(self._users_tol, self.tol) * estimate.scale[self.norm]
 
     def _cells_at_least(self, evolutions: Sequence[Evolution], estimate: Estimate) -> float:
         ringing = Ringing(evolutions[0], self._T, self._degree)
@@ -269,7 +273,7 @@ class Budget:
 
     def plan_time_mesh(self, evolutions: Sequence[Evolution], estimate: Estimate) -> TimeGoal:
         """Return what the time mesh is to reach. The solve may settle here too."""
-        goal = self._time_goal(self.norm, self._users_tol, estimate.norm[self.norm], estimate)
+        goal = self._time_goal(self.norm, self._users_tol, estimate.scale[self.norm], estimate)
         if self._is_endless(evolutions, estimate):
             return goal._replace(tol=np.inf)
         most_cells = self.most_cells(evolutions)
@@ -279,8 +283,8 @@ class Budget:
             return goal
 
         ringing, k = Ringing(evolutions[0], self._T, self._degree), Norm.DISPLACEMENT
-        tight = self._time_goal(k, DEFAULT_TOL, _deformation(estimate), estimate)
-        loose = self._time_goal(k, SETTLED_TOL, _deformation(estimate), estimate)
+        tight = self._time_goal(k, DEFAULT_TOL, estimate.scale[Norm.DISPLACEMENT], estimate)
+        loose = self._time_goal(k, SETTLED_TOL, estimate.scale[Norm.DISPLACEMENT], estimate)
         # Only what fails with the whole tolerance, and not just its share, is out of reach.
         cells = ringing.cells_for(goal.norm, goal.tol / TIME_SHARE * goal.scale)
         loose_cells = ringing.cells_for(k, loose.tol * loose.scale)
@@ -308,27 +312,37 @@ class Budget:
 
     def parts(self, estimate: Estimate, windows: Windows) -> Array:
         """Return the errors (3, 2) of the time mesh, of the basis and of the sources, by `Norm`."""
-        basis = np.hypot(
-            np.maximum(estimate.error, FLOOR_IN_ERROR * estimate.floor), estimate.round_off
-        )
-        return np.array([windows.error, basis, self._source_error * windows.norm])
+        seen = np.maximum(estimate.error, FLOOR_IN_ERROR * estimate.floor)
+        basis = np.hypot.reduce([seen, estimate.round_off, estimate.drift])
+        # A callable may hold the static load too, or only what moves the body.
+        data, scale = self._data, scale_of(estimate, windows)
+        bound = data.bound * scale / max(scale[Norm.ENERGY], 1e-300)
+        compression = np.clip(bound, data.compression * scale, data.compression * windows.norm)
+        ramps = data.ramps * np.minimum(estimate.size.change, windows.norm)
+        return np.array([windows.error, basis, np.hypot(compression, ramps)])
 
-    def complaint(self, estimate: Estimate, windows: Windows, noise: float) -> str | None:
+    def complaint(self, estimate: Estimate, windows: Windows) -> str | None:
         """Return what to tell of a missed tolerance, or None."""
-        parts, k = self.parts(estimate, windows), self.norm
+        k, scale = self.norm, scale_of(estimate, windows)
+        if not self._tol_is_given:  # then a drift need only be right to its own size
+            estimate = replace(estimate, drift=estimate.drift * scale / (windows.norm + 1e-300))
+        parts = self.parts(estimate, windows)
         errors = np.linalg.norm(parts[1:] if self._fixed else parts, axis=0)
-        at_rest = max(errors[Norm.ENERGY], windows.norm[Norm.ENERGY]) <= AT_REST * noise
-        if at_rest or errors[k] <= self._users_tol * windows.norm[k]:
+        is_nothing = estimate.is_at_rest and errors[k] <= estimate.size.stillness[k]
+        if is_nothing or errors[k] <= self._users_tol * scale[k]:
             return None
+        is_faint = scale[k] < FAINT_MOTION * windows.norm[k]
         may_settle = not self._tol_is_given and (
-            self._settled or self._data.ramps[k] > DEFAULT_TOL / 2
+            self._settled or is_faint or self._data.ramps[k] > DEFAULT_TOL / 2
         )
-        if may_settle and (errors <= SETTLED_TOL * windows.norm)[Norm.DISPLACEMENT]:
+        if may_settle and (errors <= SETTLED_TOL * scale)[Norm.DISPLACEMENT]:
             return None
 
         cause, remedy = self._obstacle(estimate, windows)
-        relative = errors / np.maximum(windows.norm, 1e-300)
+        relative = errors / np.maximum(scale, 1e-300)
         other = f" ({relative[Norm.DISPLACEMENT]:.1e} in the displacement)" * (k == Norm.ENERGY)
+        if (share := scale[k] / max(windows.norm[k], 1e-300)) < SMALL_MOTION:
+            other += f" in the motion, which is {share:.0e} of the whole solution,"
         return (
             f"the tolerance {self._users_tol:.1e} was not met, because of {cause}: reached a "
             f"relative error of about {relative[k]:.1e}{other} with {windows.modes:,} modes "
@@ -344,15 +358,19 @@ class Budget:
                 f"T = {self._T:.3g}, in which it rings {self._endless_periods:.0e} times or more"
             )
             return cause, "check the unit of T, shorten it, or add damping"
-        round_off = max(estimate.round_off[k], estimate.floor[k]) / max(windows.norm[k], 1e-300)
-        time, basis, _ = self.parts(estimate, windows)[:, k] / max(windows.norm[k], 1e-300)
+        scale = max(scale_of(estimate, windows)[k], 1e-300)
+        round_off = max(estimate.round_off[k], estimate.drift[k], estimate.floor[k]) / scale
+        time, basis, _ = self.parts(estimate, windows)[:, k] / scale
         largest = max(basis, 0.0 if self._fixed else time)
         if data.ramps[k] > max(allowed, largest / 2):
             return "a jump in a DrivenBoundary's signal", "taper the signal, or raise tol"
         if self._is_compression_stuck and data.compression > max(allowed, largest / 2):
             return "a source f(x, t) that is too rough to compress", "smooth it, or raise tol"
         if round_off > largest / 2:
-            return "double precision", "raise tol, or shorten T"
+            return (
+                "double precision",
+                "raise tol, shorten T, or leave out a static state or a drift",
+            )
         other_norm = 'norm="displacement", ' * (k == Norm.ENERGY)
         limit = f"the limit max_memory = {self.memory:.3g} bytes"
         if self._settled and not self._out_of_reach:
@@ -369,6 +387,6 @@ def _attainable(estimate: Estimate, norm: Norm) -> float:
     return max(estimate.floor[norm], estimate.round_off[norm] / 2)
 
 
-def _deformation(estimate: Estimate) -> float:
-    """Return the scale of a displacement error. A drift or an offset would hide any wave."""
-    return min(estimate.deformation, estimate.norm[Norm.DISPLACEMENT])
+def scale_of(estimate: Estimate, windows: Windows) -> Array:
+    """Return what the tolerance of a finished solve is relative to, by `Norm`."""
+    return windows.norm if estimate.is_at_rest else np.minimum(windows.norm, estimate.size.motion)

@@ -16,7 +16,7 @@ FADINGS = 6  # a ringing that dies away is followed down by so many more factors
 
 def at_half_size(estimates: Sequence[Estimate]) -> Estimate | None:
     """Return the latest estimate of a basis at most half as large as the last."""
-    return next((e for e in reversed(estimates) if 0 < 2 * e.size <= estimates[-1].size), None)
+    return next((e for e in reversed(estimates) if 0 < 2 * e.work <= estimates[-1].work), None)
 
 
 def order(estimates: Sequence[Estimate], norm: Norm) -> float:
@@ -24,14 +24,14 @@ def order(estimates: Sequence[Estimate], norm: Norm) -> float:
     last, half = estimates[-1], at_half_size(estimates)
     if half is None or not last.error[norm] * half.error[norm]:
         return np.inf
-    return float(np.log(half.error[norm] / last.error[norm]) / np.log(last.size / half.size))
+    return float(np.log(half.error[norm] / last.error[norm]) / np.log(last.work / half.work))
 
 
 def modes_for(estimates: Sequence[Estimate], norm: Norm, error: float, hope: float = 1) -> float:
     """Return the modes that reach an absolute `error`, if the order is `hope` times as high."""
     last, p = estimates[-1], hope * max(order(estimates, norm), LEAST_ORDER)
     excess = np.log(max(last.error[norm], 1e-300)) - np.log(max(error, 1e-300))
-    return float(last.size * np.exp(min(excess / p, 100)))
+    return float(last.work * np.exp(min(excess / p, 100)))
 
 
 class Ringing:

@@ -11,7 +11,7 @@ from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.system import System
 from tmu_fem.space.top_degree import is_lagrange
-from tmu_fem.wave.budget import AT_REST, DEFAULT_TOL
+from tmu_fem.wave.budget import DEFAULT_TOL
 from tmu_fem.wave.options import Options
 from tmu_fem.wave.solution import WaveSolution
 from tmu_fem.wave.spectrum import Spectrum, spectrum
@@ -30,12 +30,11 @@ class Resolution:
         self._V = V
         self._waves: Spectrum | None = None
 
-    def measure(self, system: System, windows: Windows) -> None:
-        """Look at a solution, while its matrices exist."""
-        moves = windows.norm.all() and windows.norm[Norm.ENERGY] > AT_REST * system.noise
-        if is_lagrange(self._V) and self._V.mesh.comm.bcast(moves):
+    def measure(self, system: System, windows: Windows, scale: Array) -> None:
+        """Look at a solution whose motion has the norms `scale`, while its matrices exist."""
+        if is_lagrange(self._V) and self._V.mesh.comm.bcast(scale.all()):
             self._waves = spectrum(self._V, system, windows)
-            self._norm, self._T = windows.norm, system.T
+            self._norm, self._T = scale, system.T
             self._is_lumped = system.matrices.M.lumped is not None
 
     def complaint(self, solution: WaveSolution, options: Options, fixed: bool) -> str | None:
@@ -43,7 +42,7 @@ class Resolution:
         if self._waves is None:
             return None
         reached = solution.error_parts.basis if fixed else solution.error
-        has_settled = reached > (options.tol or DEFAULT_TOL) * solution.norm
+        has_settled = reached > (options.tol or DEFAULT_TOL) * solution._scale
         words = self._words(self._waves, Norm.DISPLACEMENT if has_settled else options.norm)
         return self._V.mesh.comm.bcast(words)
 

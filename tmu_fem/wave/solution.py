@@ -72,12 +72,14 @@ class WaveSolution:
         windows: Windows,
         errors: ErrorParts,
         norm: Norm,
+        scale: float,
         converged: bool,
     ) -> None:
         self.error, self.error_parts = math.hypot(*errors), errors
         self.norm, self.converged = float(windows.norm[norm]), converged
         self.nodes, self.degree, self.modes = windows.nodes.copy(), windows.degree, windows.modes
         self._V, self._windows = V, windows
+        self._scale = scale  # what the tolerance was relative to
         self._locator: Locator | None = None
 
     def __repr__(self) -> str:

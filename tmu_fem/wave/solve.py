@@ -14,6 +14,7 @@ from tmu_fem.evolution.interface import Estimate, Evolution, Norm
 from tmu_fem.evolution.shifted import ShiftedSolver
 from tmu_fem.evolution.system import System
 from tmu_fem.garbage import collect_if_due
+from tmu_fem.guard import guarded
 from tmu_fem.ode.nodes import time_nodes
 from tmu_fem.ode.refine import FIRST_CELLS, Refinement
 from tmu_fem.problem.assembly import Assembly
@@ -21,13 +22,14 @@ from tmu_fem.problem.description import WaveProblem, check_problem
 from tmu_fem.progress import Progress
 from tmu_fem.threads import one_blas_thread
 from tmu_fem.wave.amplitudes import Amplitudes
-from tmu_fem.wave.budget import Budget
+from tmu_fem.wave.budget import Budget, scale_of
 from tmu_fem.wave.options import Options
 from tmu_fem.wave.resolution import Resolution
 from tmu_fem.wave.solution import ErrorParts, WaveSolution
 from tmu_fem.wave.windows import Window, Windows
 
 
+@guarded
 def solve_wave(
     problem: WaveProblem,
     *,
@@ -86,7 +88,7 @@ def solve(
     options: Options,
     mesh: Array | None = None,
     status: Progress | None = None,
-    inspect: Callable[[System, Windows], None] | None = None,
+    inspect: Callable[[System, Windows, Array], None] | None = None,
 ) -> tuple[WaveSolution, str | None]:
     """Return the solution on the time `mesh`, if any, and what to tell of a missed tolerance.
 
@@ -124,12 +126,14 @@ def solve(
                     estimate, windows = better, _project(mesh, degree, evolutions, budget, status)
         if not np.isfinite(windows.norm[k] + windows.error[k]):
             raise ValueError("the solution overflows double precision; rescale the problem")
-        complaint = budget.complaint(estimate, windows, system.noise)
-        if inspect:
-            inspect(system, windows)
+        complaint = budget.complaint(estimate, windows)
+        scale = scale_of(estimate, windows)
+        if inspect and not estimate.is_at_rest:
+            inspect(system, windows, scale)
 
     errors = ErrorParts(*budget.parts(estimate, windows)[:, k].tolist())
-    return WaveSolution(problem.V, windows, errors, k, converged=complaint is None), complaint
+    converged = complaint is None
+    return WaveSolution(problem.V, windows, errors, k, float(scale[k]), converged), complaint
 
 
 def _project(
