@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 
 from benchmarks import measure
 from tmu_fem import Ricker, Source, WaveProblem, adapt_wave, solve_wave
-from tmu_fem.wave.solution import MeshStep
+from tmu_fem.results.solution import MeshStep
 
 TOL, MOST_UNKNOWNS, FIRST = 1e-3, 15_000, 8
 UNIFORM = (32, 64, 128)  # cells across; the one that meets TOL has millions of unknowns

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import measure
 from benchmarks.steppers import FRAMES, System
 from tmu_fem import WaveProblem, solve_wave
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 TARGET = 1e-4
 FINER = 1000  # than the target: the reference
@@ -18,15 +18,15 @@ ROUNDS = 5  # in which the two sides take turns
 PARTS = {
     "assembly and checks": ("assembly.py", "__init__"),
     "compressing f(x, t)": ("assembly.py", "system"),
-    "factor": ("shifted.py", "set_shift"),
-    "solves": ("shifted.py", "solve"),
+    "factor": ("shifted_solver.py", "set_shift"),
+    "solves": ("shifted_solver.py", "solve"),
     "reorthogonalisation": ("lanczos.py", "_cleaned"),
-    "Krylov's error estimates": ("krylov.py", "_compare"),
-    "Laguerre's error estimates": ("expansion.py", "quality"),
-    "Laguerre's compression": ("expansion.py", "compressed"),
+    "Krylov's error estimates": ("krylov/method.py", "_compare"),
+    "Laguerre's error estimates": ("window_series.py", "quality"),
+    "Laguerre's compression": ("window_series.py", "compressed"),
     "Chebyshev's set-up": ("recurrence.py", "__init__"),
-    "Chebyshev's plan": ("chebyshev.py", "_plan"),
-    "Chebyshev's terms": ("chebyshev.py", "_march"),
+    "Chebyshev's plan": ("chebyshev/method.py", "_plan"),
+    "Chebyshev's terms": ("chebyshev/method.py", "_march"),
     "modes": ("polynomial.py", "diagonalised"),
     "time mesh": ("amplitudes.py", "adapted"),
 }

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from tmu_fem import WaveProblem, solve_spacetime
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 OPTIONS = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
 COMM = MPI.COMM_WORLD

@@ -11,7 +11,7 @@ from scipy import integrate, signal
 
 from benchmarks import measure
 from tmu_fem import Samples, solve_ode
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 FIRST_RTOL, STEP = 1e-7, 10**-0.25  # of the search for each method's loosest tolerance
 PARTS = {

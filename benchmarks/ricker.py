@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from tmu_fem import Rayleigh, Ricker, Source, WaveProblem
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 CENTRE, WIDTH, PULSE = (0.4, 0.55, 0.45), 0.03, Ricker(5, 0.3)
 SPEED = 0.2  # of the moving source

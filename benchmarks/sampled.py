@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 
 from benchmarks import measure
 from tmu_fem import PML, PointSource, ResolutionWarning, Samples, WaveProblem, solve_wave
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 TARGET, SAMPLES, DURATION, T = 3, 121, 4.0, 6.0
 SLOWNESS = 0.61  # along the array: no delay is a whole number of samples

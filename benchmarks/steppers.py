@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh, splu
 
 from tmu_fem import WaveProblem
-from tmu_fem.checks import Array
-from tmu_fem.linear_solver import LinearSolver, cholesky
+from tmu_fem.algebra.linear_solver import LinearSolver, cholesky
+from tmu_fem.runtime.checks import Array
 
 FRAMES = 10
 

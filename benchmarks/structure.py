@@ -12,7 +12,7 @@ from scipy.sparse import linalg
 from benchmarks import measure, steppers
 from benchmarks.steppers import System
 from tmu_fem import ResolutionWarning, Source, WaveProblem, solve_wave
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 TARGET, TIP, T = 1e-4, np.array([1.0, 0.1, 0.05]), 0.2
 TIMES = np.linspace(0, T, 201)

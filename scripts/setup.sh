@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 python=${1:-python3}
 
 fail() { echo "tmu_fem: $*" >&2; exit 1; }
-has_dolfinx() { "$1" -c 'import sys, runpy; sys.exit(bool(runpy.run_path("tmu_fem/toolchain.py")["complaint"]()))' 2>/dev/null; }
+has_dolfinx() { "$1" -c 'import sys, runpy; sys.exit(bool(runpy.run_path("tmu_fem/runtime/toolchain.py")["complaint"]()))' 2>/dev/null; }
 
 stamp="$PWD $(cat constraints.txt pyproject.toml scripts/setup.sh | cksum)"
 if [ "$(cat .venv/stamp 2>/dev/null)" = "$stamp" ] && has_dolfinx .venv/bin/python; then exit 0; fi

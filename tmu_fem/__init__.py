@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from tmu_fem import toolchain
-from tmu_fem.checks import AccuracyWarning, ResolutionWarning
 from tmu_fem.loads import Impulse, Load, Piecewise, Ricker, Samples, WeakDerivative, read_samples
+from tmu_fem.runtime import toolchain
+from tmu_fem.runtime.checks import AccuracyWarning, ResolutionWarning
 
 __version__ = "0.1.0"
 
@@ -51,12 +51,12 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
     from tmu_fem.problem.description import WaveProblem
     from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
+    from tmu_fem.results.solution import WaveSolution
     from tmu_fem.spacetime.characteristics import Characteristics
     from tmu_fem.spacetime.forms import Propagator, spacetime_forms
     from tmu_fem.spacetime.modal import ModalPropagator
     from tmu_fem.spacetime.solution import SpacetimeSolution
     from tmu_fem.spacetime.solve import solve_spacetime
-    from tmu_fem.wave.solution import WaveSolution
     from tmu_fem.wave.solve import solve_wave
 else:
 

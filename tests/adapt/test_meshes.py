@@ -9,9 +9,9 @@ from dolfinx import fem, mesh
 from tests.support.meshes import patch
 from tests.support.waves import box
 from tmu_fem.adapt.marking import cell_count, refined
-from tmu_fem.space.embedding import embedding
 from tmu_fem.space.fields import owned
 from tmu_fem.space.quadrature import Quadrature
+from tmu_fem.space.refinement.embedding import embedding
 
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 # Each holds whole entities of its codimension: a half, a plane within, a line and a point.

@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import pytest
 
-from tmu_fem.evolution.krylov import Krylov
-from tmu_fem.evolution.shifted import ShiftedSolver
-from tmu_fem.progress import Progress
-from tmu_fem.threads import one_blas_thread
+from tmu_fem.evolution.krylov.method import Krylov
+from tmu_fem.evolution.shifted_solver import ShiftedSolver
+from tmu_fem.runtime.progress import Progress
+from tmu_fem.runtime.threads import one_blas_thread
 
 
 @pytest.fixture

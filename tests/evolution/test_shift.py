@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.dense_systems import Dense, Harmonic, Tolerance, chain
 from tmu_fem.evolution import shift
-from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.evolution.shifted_solver import ShiftedSolver
 
 OMEGA = np.geomspace(1, 1e6, 400)
 ONES, MODE = np.ones(400), np.eye(400)[150]

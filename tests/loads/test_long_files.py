@@ -7,7 +7,7 @@ import pytest
 
 from tests.loads.test_records import block, peer, smc
 from tmu_fem import read_samples
-from tmu_fem.loads import lines
+from tmu_fem.loads.files import lines
 
 COUNT = 12_000
 DIGITS = np.random.default_rng(0).integers(0, 10, COUNT).tolist()

@@ -9,10 +9,11 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
-from tmu_fem import WaveProblem, parallel, solve_wave
-from tmu_fem.problem import compression
-from tmu_fem.problem.callable_loads import compress
-from tmu_fem.progress import Progress
+from tmu_fem import WaveProblem, solve_wave
+from tmu_fem.problem.callables import compression
+from tmu_fem.problem.callables.loads import compress
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.progress import Progress
 from tmu_fem.space import fields
 from tmu_fem.space.quadrature import quadrature_for
 

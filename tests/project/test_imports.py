@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-# From the top down. The modules beside these folders are below them all.
-FOLDERS = ["cli", "spacetime", "adapt", "wave", "problem", "evolution", "ode", "space"]
-FOLDERS += ["volterra", "loads"]
+# From the top down.
+FOLDERS = ["cli", "spacetime", "adapt", "wave", "results", "problem", "evolution", "ode", "space"]
+FOLDERS += ["volterra", "algebra", "loads", "runtime"]
+METHODS = ["krylov", "laguerre", "chebyshev"]
 ENTRIES = {"tmu_fem", "tmu_fem.__main__"}
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -42,7 +43,7 @@ def folder(module):
 
 
 def depth(module):
-    return 0 if module in ENTRIES else [*FOLDERS, "."].index(folder(module))
+    return 0 if module in ENTRIES else FOLDERS.index(folder(module))
 
 
 def libraries(name):
@@ -58,8 +59,8 @@ def libraries(name):
 
 
 def test_every_way_to_import_is_seen():
-    source = "from .. import checks\nfrom .basis import Basis\ndef f(): import dolfinx.fem as a"
-    expected = {"tmu_fem.checks", "tmu_fem.evolution.basis", "dolfinx"}
+    source = "from ..runtime import checks\nfrom .lifts import Lifts\ndef f(): import dolfinx.fem as a"
+    expected = {"tmu_fem.runtime.checks", "tmu_fem.evolution.lifts", "dolfinx"}
     assert imports(source, "tmu_fem.evolution") == expected
     assert "threads" in libraries("wave")["threadpoolctl"]
 
@@ -67,6 +68,13 @@ def test_every_way_to_import_is_seen():
 def test_every_folder_has_its_place_and_its_tests():
     assert {folder(module) for module in PATHS} == {*FOLDERS, "."}
     assert all(any((ROOT / "tests" / name).glob("test_*.py")) for name in FOLDERS)
+
+
+def test_no_method_uses_another():
+    for name in METHODS:
+        package = f"tmu_fem.evolution.{name}"
+        users = {a for a in PATHS for b in IMPORTS[a] if b.startswith(package)}
+        assert {a for a in users if not a.startswith(package)} == {"tmu_fem.evolution.choice"}
 
 
 def test_imports_point_down():

@@ -13,16 +13,8 @@ import ufl
 from dolfinx import fem
 
 from tests.support.waves import box
-from tmu_fem import (
-    Characteristics,
-    WaveProblem,
-    garbage,
-    on_demand,
-    solve_ode,
-    solve_spacetime,
-    solve_wave,
-    transform,
-)
+from tmu_fem import Characteristics, WaveProblem, solve_ode, solve_spacetime, solve_wave, transform
+from tmu_fem.runtime import garbage, on_demand
 
 comm = MPI.COMM_WORLD
 T = np.linspace(0, 1, 5)

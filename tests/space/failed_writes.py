@@ -12,7 +12,7 @@ from mpi4py import MPI
 import pytest
 from dolfinx import fem, mesh
 
-from tmu_fem.space.paraview import write_series
+from tmu_fem.space.output.paraview import write_series
 
 comm, folder = MPI.COMM_WORLD, Path(sys.argv[1])
 u = fem.Function(fem.functionspace(mesh.create_unit_square(comm, 16, 16), ("P", 1)), name="u")

@@ -16,7 +16,7 @@ from tests.support.meshes import patch
 from tests.support.vtk_files import read_frames
 from tests.support.waves import box
 from tmu_fem.space import fields
-from tmu_fem.space.paraview import write_series
+from tmu_fem.space.output.paraview import write_series
 
 LINE = fem.functionspace(box(1, 2), ("P", 1))
 FAILED_WRITES = Path(__file__).with_name("failed_writes.py")

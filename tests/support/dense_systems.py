@@ -11,9 +11,9 @@ from scipy import linalg, sparse
 
 from tests.support.oracles import composite_gauss
 from tmu_fem import Impulse
+from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.interface import Norm
-from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.system import Driver, Elastic, Matrices, System, Term
 from tmu_fem.volterra.forcing import Sampler
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from tmu_fem import solve_wave
-from tmu_fem.evolution.chebyshev import Chebyshev
+from tmu_fem.evolution.chebyshev.method import Chebyshev
 from tmu_fem.evolution.choice import choose_method
-from tmu_fem.evolution.krylov import Krylov
-from tmu_fem.evolution.series import Laguerre
+from tmu_fem.evolution.krylov.method import Krylov
+from tmu_fem.evolution.laguerre.method import Laguerre
 from tmu_fem.wave import solve
 
 

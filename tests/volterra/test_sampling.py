@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from tmu_fem import AccuracyWarning, Piecewise, Ricker
-from tmu_fem.volterra import bisection
 from tmu_fem.volterra.forcing import Sampler
+from tmu_fem.volterra.sampling import bisection
 
 
 def integral(f, t0=0.0, T=1.0):

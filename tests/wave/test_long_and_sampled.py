@@ -20,8 +20,8 @@ from tmu_fem import (
     WaveProblem,
     solve_wave,
 )
-from tmu_fem.evolution import march, signals
-from tmu_fem.evolution.laguerre import Kernel
+from tmu_fem.evolution.laguerre import march, signals
+from tmu_fem.evolution.laguerre.functions import Kernel
 from tmu_fem.volterra.forcing import Sampler
 
 LAYER = PML([[0.0], [0.7]])

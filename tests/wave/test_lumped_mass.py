@@ -16,7 +16,7 @@ from dolfinx import fem, mesh
 from tests.support.methods import by_chebyshev, by_krylov, by_laguerre, chosen, distance, solved
 from tests.support.waves import box, dense, elasticity, left, wall
 from tmu_fem import Rayleigh, Ricker, Source, WaveProblem
-from tmu_fem.evolution.chebyshev import Chebyshev
+from tmu_fem.evolution.chebyshev.method import Chebyshev
 
 TOL = 1e-7
 

@@ -25,8 +25,8 @@ from tmu_fem import (
     solve_wave,
 )
 from tmu_fem.evolution import inverse
-from tmu_fem.evolution.krylov import Krylov
-from tmu_fem.evolution.series import Laguerre
+from tmu_fem.evolution.krylov.method import Krylov
+from tmu_fem.evolution.laguerre.method import Laguerre
 
 TOL = 1e-6
 

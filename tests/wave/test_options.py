@@ -51,7 +51,7 @@ def test_a_missed_tolerance_is_reported(options, cause):
 
 
 def test_progress_shows_on_a_terminal_only(capsys, monkeypatch):
-    monkeypatch.setattr("tmu_fem.progress._QUIET", 0.0)
+    monkeypatch.setattr("tmu_fem.runtime.progress._QUIET", 0.0)
     solve_wave(ricker_problem(4))
     assert capsys.readouterr() == ("", "")
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

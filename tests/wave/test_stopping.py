@@ -22,7 +22,7 @@ from tmu_fem import (
     solve_wave,
 )
 from tmu_fem.evolution.interface import Estimate, Norm, Scope, Size
-from tmu_fem.wave.budget import Budget
+from tmu_fem.wave.budget.stopping import Budget
 
 
 @pytest.fixture(scope="module")

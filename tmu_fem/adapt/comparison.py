@@ -14,18 +14,18 @@ from dolfinx import fem
 from scipy import sparse
 from ufl.algorithms.map_integrands import map_integrands
 
-from tmu_fem import parallel
-from tmu_fem.checks import EPS, Array
+from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.interface import NORM_TERMS, Norm
-from tmu_fem.evolution.operator import Operator
 from tmu_fem.problem.damping import PML
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.matrices import assemble, forms
-from tmu_fem.space.embedding import embedding
-from tmu_fem.space.splitting import corners
-from tmu_fem.space.tagged_mesh import Descendant
+from tmu_fem.results.windows import Windows
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import EPS, Array
+from tmu_fem.space.refinement.embedding import embedding
+from tmu_fem.space.refinement.splitting import corners
+from tmu_fem.space.refinement.tagged_mesh import Descendant
 from tmu_fem.volterra.panels import merge
-from tmu_fem.wave.windows import Windows
 
 # Sums of each kind. With these the distance is good to about 1 / (2 √(LEADING × RANDOM)) at worst.
 LEADING, RANDOM = 12, 12

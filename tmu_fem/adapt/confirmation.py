@@ -12,8 +12,8 @@ from dolfinx.mesh import MeshTags
 from tmu_fem.adapt.estimate import SpatialError
 from tmu_fem.adapt.marking import Plan, can_refine, cell_count, refined
 from tmu_fem.adapt.spaces import unknowns
-from tmu_fem.space.splitting import BOXES
-from tmu_fem.space.tagged_mesh import Descendant
+from tmu_fem.space.refinement.splitting import BOXES
+from tmu_fem.space.refinement.tagged_mesh import Descendant
 
 DOUBTFUL = 1.1  # times the distance: an estimate that rests on a guess
 MEASURED = 0.1  # of the error: what the finer mesh may leave of that guess

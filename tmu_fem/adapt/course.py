@@ -12,9 +12,9 @@ from tmu_fem.adapt.marking import Plan, can_refine, cell_count, refined
 from tmu_fem.adapt.obstacles import BLIND, MANY_MODES, Obstacle
 from tmu_fem.adapt.spaces import degree_of, unknowns
 from tmu_fem.adapt.trial import TRUSTED, Trial, relative
-from tmu_fem.checks import TINY
-from tmu_fem.space.splitting import BOXES
-from tmu_fem.wave.solution import MeshStep
+from tmu_fem.results.solution import MeshStep
+from tmu_fem.runtime.checks import TINY
+from tmu_fem.space.refinement.splitting import BOXES
 
 SOLVE_SHARE = 0.4  # of tol, for the basis, the time mesh and the sources together
 LENIENT = 1.75  # times that, and ROUGHLY, with many modes: rough data need thousands for a digit

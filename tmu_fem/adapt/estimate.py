@@ -14,16 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem import parallel
 from tmu_fem.adapt.comparison import physical_cells
 from tmu_fem.adapt.hidden import hidden_squares
 from tmu_fem.adapt.surplus import CellNorm, Surplus
-from tmu_fem.checks import TINY, Array
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.lifts import MASS, STIFFNESS
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.sources import PointSource
-from tmu_fem.space.splitting import corners
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import TINY, Array
+from tmu_fem.space.refinement.splitting import corners
 
 SLOWEST_DECAY = 0.75  # of the squared surplus from one degree to the next: what counts at most
 SURPRISE = 2.0  # times the estimate: a measured error beyond that may be made anywhere

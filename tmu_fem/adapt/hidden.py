@@ -6,12 +6,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from tmu_fem import parallel
 from tmu_fem.adapt.spaces import degree_of
 from tmu_fem.adapt.surplus import CellNorm
-from tmu_fem.checks import TINY, Array
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.problem.description import WaveProblem
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.space import fields
 from tmu_fem.space.quadrature import Quadrature
 

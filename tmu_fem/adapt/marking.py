@@ -15,11 +15,11 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags
 
-from tmu_fem import parallel
 from tmu_fem.adapt.estimate import SpatialError
-from tmu_fem.checks import TINY, Array
-from tmu_fem.space.splitting import BOXES, SIMPLICES, cell_entities, longest_edges, split
-from tmu_fem.space.tagged_mesh import Descendant, TaggedMesh
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import TINY, Array
+from tmu_fem.space.refinement.splitting import BOXES, SIMPLICES, cell_entities, longest_edges, split
+from tmu_fem.space.refinement.tagged_mesh import Descendant, TaggedMesh
 
 SINGULAR_RATE = 2 / 3  # the power of h in the error at a re-entrant right angle
 SINGULAR_DECAY = 0.03  # of the squared surplus over a degree; smooth fields mostly fall faster

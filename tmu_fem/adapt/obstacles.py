@@ -10,9 +10,9 @@ import numpy as np
 from tmu_fem.adapt.marking import can_refine, cell_sizes
 from tmu_fem.adapt.spaces import degree_of
 from tmu_fem.adapt.trial import Trial, relative
-from tmu_fem.checks import EPS, TINY
 from tmu_fem.evolution.interface import Norm
-from tmu_fem.wave.solution import MeshStep
+from tmu_fem.results.solution import MeshStep
+from tmu_fem.runtime.checks import EPS, TINY
 
 MOST_MESHES = 30
 SMALLEST_CELL = 1e-9  # of the coordinates, whose rounding then shows in its shape

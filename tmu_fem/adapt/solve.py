@@ -6,19 +6,20 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from tmu_fem import checks, linear_solver, parallel
 from tmu_fem.adapt import spaces
 from tmu_fem.adapt.course import Course
 from tmu_fem.adapt.estimate import point_sources
 from tmu_fem.adapt.obstacles import BLIND
 from tmu_fem.adapt.trial import TRUSTED, Trial, relative
+from tmu_fem.algebra import linear_solver
 from tmu_fem.evolution.interface import Norm
-from tmu_fem.guard import guarded
-from tmu_fem.progress import Progress
+from tmu_fem.results.solution import MeshStep, WaveSolution
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.guard import guarded
+from tmu_fem.runtime.progress import Progress
+from tmu_fem.runtime.threads import one_blas_thread
 from tmu_fem.space import fields
-from tmu_fem.threads import one_blas_thread
 from tmu_fem.wave.options import Options
-from tmu_fem.wave.solution import MeshStep, WaveSolution
 
 FINEST = 1e-7  # the tolerance down to which solves are repeated for the estimate's sake alone
 MARGIN = 1.5  # times the estimate: a tolerance that is met even if a guess in it is too small

@@ -11,10 +11,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from tmu_fem import checks, parallel
 from tmu_fem.problem.description import WaveProblem, check_problem
 from tmu_fem.problem.sources import Source
-from tmu_fem.wave.solution import MeshStep
+from tmu_fem.results.solution import MeshStep
+from tmu_fem.runtime import checks, parallel
 
 UNEXPLAINED, NOTABLE = 3, 0.03  # a change in the norm: times the errors, and of itself
 

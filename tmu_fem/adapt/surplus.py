@@ -11,7 +11,7 @@ import basix
 import numpy as np
 from dolfinx import fem, la
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space import fields
 
 _RANK = 1e-10  # of the largest singular value: what is below is the gradient of a constant

@@ -8,19 +8,19 @@ from contextlib import ExitStack, contextmanager
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from tmu_fem import linear_solver
 from tmu_fem.adapt import spaces
 from tmu_fem.adapt.comparison import Comparison, has_layer
 from tmu_fem.adapt.confirmation import finer_mesh
 from tmu_fem.adapt.estimate import spatial_error
 from tmu_fem.adapt.marking import cell_count, cell_sizes
-from tmu_fem.checks import TINY, Array
+from tmu_fem.algebra import linear_solver
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.sources import DrivenBoundary
-from tmu_fem.progress import Progress
-from tmu_fem.space.tagged_mesh import Descendant
+from tmu_fem.results.solution import MeshStep, WaveSolution
+from tmu_fem.runtime.checks import TINY, Array
+from tmu_fem.runtime.progress import Progress
+from tmu_fem.space.refinement.tagged_mesh import Descendant
 from tmu_fem.wave.options import Options
-from tmu_fem.wave.solution import MeshStep, WaveSolution
 from tmu_fem.wave.solve import solve
 
 TRUSTED = 0.2  # the relative error up to which the estimate holds

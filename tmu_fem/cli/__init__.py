@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from tmu_fem import toolchain
-from tmu_fem.checks import AccuracyWarning
 from tmu_fem.cli.arguments import parse
+from tmu_fem.runtime import toolchain
+from tmu_fem.runtime.checks import AccuracyWarning
 
 __all__ = ["main"]
 

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from tmu_fem import __version__, checks
+from tmu_fem import __version__
+from tmu_fem.runtime import checks
 
 _FORMULAS = (
     "A formula has + - * / ^ **, comparisons such as 0.2 < t < 0.5, and, or, pi, e, and the "

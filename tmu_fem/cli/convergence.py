@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tmu_fem import checks
 from tmu_fem.cli import output
 from tmu_fem.cli.arguments import damping_for
 from tmu_fem.cli.formula import Formula
 from tmu_fem.loads import Piecewise, WeakDerivative
 from tmu_fem.ode.nodes import MAX_DEGREE, cell_limit, time_nodes
 from tmu_fem.ode.solve import solve_ode
+from tmu_fem.runtime import checks
 from tmu_fem.volterra.forcing import Sampler
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 CELLS = (4, 8, 16, 32, 64, 128, 256, 512)
 MUS = (1.0, 1e3, 1e5)

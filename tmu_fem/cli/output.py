@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
-from tmu_fem import drafts, parallel
+from tmu_fem.runtime import drafts, parallel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

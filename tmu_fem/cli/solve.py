@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from tmu_fem import checks, parallel
 from tmu_fem.cli import output
 from tmu_fem.cli.arguments import damping_for
 from tmu_fem.cli.formula import Formula
@@ -16,6 +15,7 @@ from tmu_fem.loads import Piecewise, read_samples
 from tmu_fem.ode.nodes import MAX_CELLS
 from tmu_fem.ode.solution import OdeSolution
 from tmu_fem.ode.solve import solve_ode
+from tmu_fem.runtime import checks, parallel
 from tmu_fem.volterra.panels import subdivide
 
 if TYPE_CHECKING:

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem.evolution import chebyshev
+from tmu_fem.evolution.chebyshev import method as chebyshev
 from tmu_fem.evolution.frequency import band, excited_frequency
 from tmu_fem.evolution.interface import Goal, Method
-from tmu_fem.evolution.krylov import Krylov
-from tmu_fem.evolution.series import Laguerre, longest_window
+from tmu_fem.evolution.krylov.method import Krylov
+from tmu_fem.evolution.laguerre.method import Laguerre, longest_window
 from tmu_fem.evolution.shift import first_frequency
-from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.evolution.shifted_solver import ShiftedSolver
 from tmu_fem.evolution.system import Matrices, System
-from tmu_fem.progress import Progress
+from tmu_fem.runtime.progress import Progress
 
 SOLVE = {1: 5e-9, 2: 5e-9, 3: 1.5e-8}  # for each entry of K, by dimension
 CACHED, FILL = 4e4, 1 / 4  # past so many unknowns in 2D, that rate grows like this power of them

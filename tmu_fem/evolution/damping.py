@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from tmu_fem.checks import Array
-from tmu_fem.evolution.operator import Operator
+from tmu_fem.algebra.operator import Operator
+from tmu_fem.runtime.checks import Array
 
 
 class Layer(Protocol):

@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
-from tmu_fem.evolution.basis import Basis
+from tmu_fem.algebra.basis import Basis
 from tmu_fem.evolution.lifts import MASS, STIFFNESS, Lifts
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.moments import Moments
 

@@ -11,10 +11,10 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
-from tmu_fem.checks import Array
-from tmu_fem.evolution.operator import Operator
+from tmu_fem.algebra.linear_solver import LinearSolver, Options, SolverError, cholesky
+from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.system import Matrices
-from tmu_fem.linear_solver import LinearSolver, Options, SolverError, cholesky
+from tmu_fem.runtime.checks import Array
 
 SMALL_FACTOR = 400_000  # unknowns in 2D up to which PETSc's quick solves beat MUMPS's factoring
 REPEATED_FACTOR = 100_000  # and up to which they beat MUMPS's on several ranks, each doing all

@@ -14,9 +14,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from tmu_fem.checks import Array
-from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.evolution.shifted_solver import ShiftedSolver
 from tmu_fem.evolution.system import System, Term
+from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import Panels
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmu_fem.checks import EPS, Array
-from tmu_fem.evolution.basis import BLOCK, Basis
+from tmu_fem.algebra.basis import BLOCK, Basis
 from tmu_fem.evolution.interface import Evolution
 from tmu_fem.evolution.lifts import Lifts
 from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, Matrices
+from tmu_fem.runtime.checks import EPS, Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.mixture import restrict

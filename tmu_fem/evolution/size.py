@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem.checks import EPS, TINY, Array
 from tmu_fem.evolution.interface import NORM_TERMS, Evolution, Size
 from tmu_fem.evolution.lifts import STIFFNESS
 from tmu_fem.evolution.system import System
+from tmu_fem.runtime.checks import EPS, TINY, Array
 
 RIGID_PHASE, RIGID_OF_TOP = 0.1, 1e-5  # ωT and ω/√top: a mode below both is as good as rigid
 AT_REST = 100  # times the rounding of u0: what a solve may make of it

@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from tmu_fem import parallel
-from tmu_fem.checks import EPS, Array
+from tmu_fem.algebra.linear_solver import LinearSolver, SolverError
+from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.damping import Damping
-from tmu_fem.evolution.operator import Operator
-from tmu_fem.linear_solver import LinearSolver, SolverError
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import EPS, Array
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import Panels
 

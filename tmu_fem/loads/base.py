@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tmu_fem import checks
-from tmu_fem.checks import Array
+from tmu_fem.runtime import checks
+from tmu_fem.runtime.checks import Array
 
 
 class Load:

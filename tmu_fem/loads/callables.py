@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 ArrayFunction = Callable[[Array], Array]
 

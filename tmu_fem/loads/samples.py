@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tmu_fem import checks
-from tmu_fem.checks import Array
 from tmu_fem.loads.base import Load, as_times
+from tmu_fem.runtime import checks
+from tmu_fem.runtime.checks import Array
 
 
 class Samples(Load):

@@ -9,16 +9,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
 from tmu_fem.loads import Impulse, Ricker, Samples, WeakDerivative
 from tmu_fem.loads.callables import ArrayFunction
 from tmu_fem.ode.expressions import NumpyExpression
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.forcing import Forcing, Sampler, open_terms
 from tmu_fem.volterra.moments import Moments
 from tmu_fem.volterra.panels import Panels, merge
-from tmu_fem.volterra.sampling import Sampled
+from tmu_fem.volterra.sampling.sample import Sampled
 
 _COMMON = 16  # times at which all ranks evaluate a callable, to see that it is the same one
 _SAME = 1e-9  # of its size: ranks on other processors may round it otherwise

@@ -17,9 +17,9 @@ from scipy import special
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
 from tmu_fem.ode.mesh import Layout
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import Panels
 

@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
-from tmu_fem.guard import guarded
 from tmu_fem.ode.distributed import SharedSampler, own_moments
 from tmu_fem.ode.expressions import as_panels
 from tmu_fem.ode.mesh import Layout
 from tmu_fem.ode.solution import OdeSolution
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.guard import guarded
 from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.transform import Transformed
 

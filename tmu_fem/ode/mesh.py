@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import CellType, Mesh, create_geometry
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
 
 
 def create_time_mesh(nodes: Array, comm: MPI.Intracomm) -> Mesh:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra import legendre
 
 AT_REST = 1e-13  # of the norm: a motion that the rounding of the data can cause

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tmu_fem import checks
-from tmu_fem.checks import Array
+from tmu_fem.runtime import checks
+from tmu_fem.runtime.checks import Array
 
 MAX_DEGREE = 20
 MAX_CELLS = 20_000_000

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tmu_fem.checks import TINY, Array
+from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.panels import locate
 

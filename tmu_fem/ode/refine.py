@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from tmu_fem.checks import EPS, Array
+from tmu_fem.runtime.checks import EPS, Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.moments import Moments

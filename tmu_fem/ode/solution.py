@@ -10,11 +10,11 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from tmu_fem import checks
-from tmu_fem.checks import Array
 from tmu_fem.loads.callables import vectorised
 from tmu_fem.ode.distributed import SharedSampler
-from tmu_fem.on_demand import OnDemand
+from tmu_fem.runtime import checks
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.on_demand import OnDemand
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.duhamel import project
 from tmu_fem.volterra.panels import Panels

@@ -9,10 +9,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
-from tmu_fem.guard import guarded
-from tmu_fem.linear_solver import Options, checked_options
+from tmu_fem.algebra.linear_solver import Options, checked_options
 from tmu_fem.ode import motion
 from tmu_fem.ode.distributed import SharedSampler, own_moments, own_nodes
 from tmu_fem.ode.forms import oscillator
@@ -21,7 +18,10 @@ from tmu_fem.ode.periods import rings_too_long
 from tmu_fem.ode.refine import Refinement, first_cells, local_errors, squared_norm
 from tmu_fem.ode.solution import OdeSolution
 from tmu_fem.ode.system import solve_on
-from tmu_fem.threads import one_blas_thread
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.guard import guarded
+from tmu_fem.runtime.threads import one_blas_thread
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.moments import Moments

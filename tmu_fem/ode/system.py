@@ -17,14 +17,14 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
-from tmu_fem.linear_solver import LinearSolver, Options, cholesky
+from tmu_fem.algebra.linear_solver import LinearSolver, Options, cholesky
 from tmu_fem.ode.distributed import own_nodes
 from tmu_fem.ode.forms import MomentForm, bilinear_form
 from tmu_fem.ode.mesh import create_time_function, create_time_mesh
 from tmu_fem.ode.solution import OdeSolution
-from tmu_fem.on_demand import OnDemand
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.on_demand import OnDemand
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.moments import Moments
 from tmu_fem.volterra.panels import Panels

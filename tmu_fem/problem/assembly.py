@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
 from tmu_fem.evolution.system import System, Term
 from tmu_fem.ode.distributed import SharedSampler
 from tmu_fem.problem.boundary import Boundary
-from tmu_fem.problem.callable_loads import compress
+from tmu_fem.problem.callables.loads import compress
 from tmu_fem.problem.damping_terms import assemble_damping
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.load_vectors import by_signal
 from tmu_fem.problem.matrices import assemble_matrices
 from tmu_fem.problem.narrow_sources import QuadratureCheck
-from tmu_fem.progress import Progress
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.progress import Progress
 from tmu_fem.space import fields
 from tmu_fem.volterra.forcing import Forcing
 

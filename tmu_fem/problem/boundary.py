@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, la
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
 from tmu_fem.evolution.system import Driver
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.ramps import SupportSampler, ramped
 from tmu_fem.problem.sources import DrivenBoundary
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space import fields
 
 

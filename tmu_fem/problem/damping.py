@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tmu_fem import checks
+from tmu_fem.runtime import checks
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,12 @@
 import numpy as np
 import ufl
 
+from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.damping import Damping
-from tmu_fem.evolution.operator import Operator
 from tmu_fem.evolution.system import Matrices
 from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
 from tmu_fem.problem.description import WaveProblem
-from tmu_fem.problem.layer import MatchedLayer
+from tmu_fem.problem.layer.terms import MatchedLayer
 from tmu_fem.problem.matrices import FormProduct, assemble, check_symmetric, has_negative_eigenvalue
 
 ROUNDING = 1e-10  # of the largest diagonal entry: a smaller one is taken for zero

@@ -8,12 +8,12 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem
 
-from tmu_fem import checks, parallel
-from tmu_fem.guard import guarded
 from tmu_fem.loads import Load
 from tmu_fem.loads.base import Sum
 from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
 from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.guard import guarded
 from tmu_fem.space import elements, fields
 from tmu_fem.space.fingerprint import fingerprint
 from tmu_fem.space.interpolation import fault_of

@@ -7,11 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from tmu_fem.checks import Array
 from tmu_fem.loads import Impulse, Ricker
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.narrow_sources import QuadratureCheck
 from tmu_fem.problem.sources import PointSource, Source
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space import elements, fields
 from tmu_fem.space.points import Locator, as_points
 from tmu_fem.space.quadrature import Quadrature, quadrature_for

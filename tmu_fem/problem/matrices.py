@@ -9,13 +9,13 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from tmu_fem import checks
-from tmu_fem.checks import Array
-from tmu_fem.evolution.operator import Operator
+from tmu_fem.algebra.linear_solver import LinearSolver, cholesky
+from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.system import NOT_DEFINITE, NOT_SEMI_DEFINITE, Matrices
-from tmu_fem.linear_solver import LinearSolver, cholesky
 from tmu_fem.problem.damping import PML
 from tmu_fem.problem.description import WaveProblem
+from tmu_fem.runtime import checks
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space import fields
 from tmu_fem.space.quadrature import quadrature_for
 

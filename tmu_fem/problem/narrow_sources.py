@@ -14,8 +14,8 @@ from ufl.algorithms import (
     extract_type,
 )
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space import elements, fields
 from tmu_fem.space.cells import CellPoints
 from tmu_fem.space.evaluation import Evaluator

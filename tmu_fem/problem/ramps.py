@@ -6,9 +6,9 @@ which starts at the jump and is about as short as the signal's fastest change.
 
 import numpy as np
 
-from tmu_fem.checks import Array
 from tmu_fem.loads import Samples
 from tmu_fem.ode.distributed import SharedSampler
+from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra.panels import Panels, between, merge
 
 LARGEST = 0.02  # of the signal's range: beyond that a jump is a step, and is refused

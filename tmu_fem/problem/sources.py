@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from tmu_fem import checks
 from tmu_fem.loads.base import check_load
+from tmu_fem.runtime import checks
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.linalg
 from dolfinx.mesh import Mesh
 
-from tmu_fem.checks import EPS, Array
+from tmu_fem.runtime.checks import EPS, Array
 
 SLACK = 1e-8  # of a cell's size: what is this close to a cell is in it
 _MARGIN = 0.25  # how far Newton's method may leave the reference cell; a curved map folds beyond

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 _CHUNK = 2**17  # points in flight
 

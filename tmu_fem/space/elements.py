@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 
 def parts(element: Any) -> list[Any]:

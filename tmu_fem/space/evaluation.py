@@ -25,7 +25,7 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_pre_traversal
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space import elements
 
 Component = tuple[int, ...]

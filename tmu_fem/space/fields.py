@@ -9,8 +9,8 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space import elements
 from tmu_fem.space.cells import CellPoints
 from tmu_fem.space.interpolation import set_dofs

@@ -14,8 +14,8 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space import elements
 from tmu_fem.space.cells import CellPoints
 

@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space.cell_maps import SLACK, CellMaps
 from tmu_fem.space.evaluation import Evaluator
 

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space.cells import CellPoints
 from tmu_fem.space.fields import Shape, owned, values_at
 

@@ -14,7 +14,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.map_dag import map_expr_dag
 
-from tmu_fem import parallel
+from tmu_fem.runtime import parallel
 from tmu_fem.space import fields
 from tmu_fem.space.evaluation import Evaluator
 from tmu_fem.space.fingerprint import fingerprint

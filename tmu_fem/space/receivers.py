@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import sparse
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space import fields
 from tmu_fem.space.points import Located
 from tmu_fem.space.quantities import Quantity

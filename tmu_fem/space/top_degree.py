@@ -16,8 +16,8 @@ import basix
 import numpy as np
 from dolfinx import fem, la
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space.cells import CellPoints
 
 SAMPLED_DOFS = 4000  # on each rank: cells with so many are enough for a share

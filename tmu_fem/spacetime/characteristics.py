@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem.checks import Array
-from tmu_fem.guard import guarded
 from tmu_fem.problem.description import WaveProblem
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.guard import guarded
 from tmu_fem.spacetime.domain import Cylinder, check_points, check_within, constant_speed
 from tmu_fem.spacetime.line_data import LineData, NotOnCharacteristics
 from tmu_fem.volterra import legendre

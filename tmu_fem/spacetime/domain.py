@@ -13,12 +13,12 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from dolfinx.mesh import Mesh
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
-from tmu_fem.garbage import collect_if_due
 from tmu_fem.ode.expressions import NumpyExpression
 from tmu_fem.problem.boundary import Boundary
 from tmu_fem.problem.description import WaveProblem, check_problem
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.garbage import collect_if_due
 from tmu_fem.space import fields
 from tmu_fem.space.points import Locator, in_3d
 from tmu_fem.space.quadrature import Quadrature

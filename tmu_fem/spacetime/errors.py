@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space import fields
 from tmu_fem.space.cells import CellPoints
 from tmu_fem.spacetime.forms import Forms

@@ -8,10 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
-from tmu_fem.guard import guarded
 from tmu_fem.problem.description import WaveProblem
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.guard import guarded
 from tmu_fem.space import fields
 from tmu_fem.space.cells import CellPoints
 from tmu_fem.space.quadrature import Quadrature

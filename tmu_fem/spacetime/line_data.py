@@ -10,14 +10,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
 from tmu_fem.ode.distributed import SharedSampler
 from tmu_fem.ode.mesh import Layout
-from tmu_fem.problem.compression import separate
-from tmu_fem.problem.snapshots import Snapshots
+from tmu_fem.problem.callables.compression import separate
+from tmu_fem.problem.callables.snapshots import Snapshots
 from tmu_fem.problem.sources import PointSource, Source
-from tmu_fem.progress import Progress
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.progress import Progress
 from tmu_fem.space import fields
 from tmu_fem.space.points import as_points, in_3d
 from tmu_fem.spacetime.domain import Cylinder

@@ -11,10 +11,10 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from dolfinx.mesh import Mesh
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
 from tmu_fem.ode.mesh import Layout
-from tmu_fem.space.splitting import longest_edges
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.space.refinement.splitting import longest_edges
 from tmu_fem.spacetime.domain import Cylinder
 
 _COARSE = 8  # cells across Ω to start refining from

@@ -5,16 +5,16 @@ import functools
 import numpy as np
 from dolfinx import fem
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
-from tmu_fem.guard import guarded
 from tmu_fem.problem.description import WaveProblem
+from tmu_fem.results.windows import Window
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.guard import guarded
 from tmu_fem.space import fields
 from tmu_fem.space.points import Locator
 from tmu_fem.spacetime.domain import Cylinder, check_points
 from tmu_fem.volterra.panels import locate
 from tmu_fem.wave.solve import solve_wave
-from tmu_fem.wave.windows import Window
 
 _CACHE_BYTES = 2**29
 

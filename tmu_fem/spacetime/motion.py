@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
 from tmu_fem.ode.mesh import Layout
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.spacetime import meshes
 from tmu_fem.spacetime.domain import Cylinder
 from tmu_fem.spacetime.forms import Propagator, propagated

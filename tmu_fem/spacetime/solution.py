@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from tmu_fem import checks, parallel
-from tmu_fem.checks import Array
-from tmu_fem.guard import guarded
-from tmu_fem.on_demand import OnDemand, Private
-from tmu_fem.space.paraview import write_series
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.guard import guarded
+from tmu_fem.runtime.on_demand import OnDemand, Private
+from tmu_fem.space.output.paraview import write_series
 from tmu_fem.space.points import as_points, as_times
 from tmu_fem.spacetime.stored import Copy, Functions
 

@@ -11,13 +11,14 @@ from dolfinx.fem import petsc
 from dolfinx.la.petsc import create_vector_wrap
 from dolfinx.mesh import Mesh
 
-from tmu_fem import checks, parallel
+from tmu_fem.algebra.linear_solver import LinearSolver, Options, checked_options, cholesky
 from tmu_fem.evolution.interface import Norm
-from tmu_fem.guard import guarded
-from tmu_fem.linear_solver import LinearSolver, Options, checked_options, cholesky
-from tmu_fem.on_demand import OnDemand, Private
 from tmu_fem.problem.description import WaveProblem
-from tmu_fem.progress import Progress
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.guard import guarded
+from tmu_fem.runtime.on_demand import OnDemand, Private
+from tmu_fem.runtime.progress import Progress
+from tmu_fem.runtime.threads import one_blas_thread
 from tmu_fem.space import fields
 from tmu_fem.spacetime import meshes
 from tmu_fem.spacetime.domain import Cylinder
@@ -27,7 +28,6 @@ from tmu_fem.spacetime.modal import ModalPropagator
 from tmu_fem.spacetime.motion import motion_share
 from tmu_fem.spacetime.solution import SpacetimeSolution, Step
 from tmu_fem.spacetime.stored import Functions, Stored
-from tmu_fem.threads import one_blas_thread
 
 MAX_DEGREE = 10
 _SHARE = 0.7  # of the squared error that a refinement marks

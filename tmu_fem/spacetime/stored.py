@@ -11,8 +11,8 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from dolfinx.mesh import Mesh
 
-from tmu_fem import parallel
-from tmu_fem.checks import Array
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space.points import Locator
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 
 class Numbers:

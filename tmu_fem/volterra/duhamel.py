@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import exprel
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.mixture import Mixture
 from tmu_fem.volterra.moments import Moments

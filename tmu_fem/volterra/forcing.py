@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from tmu_fem import checks
-from tmu_fem.checks import Array
 from tmu_fem.loads import Impulse, Piecewise, Ricker, Samples, Sum, WeakDerivative
 from tmu_fem.loads.base import check_load
 from tmu_fem.loads.callables import ArrayFunction, vectorised
-from tmu_fem.volterra.bisection import Integrand
+from tmu_fem.runtime import checks
+from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra.panels import Panels, between, merge
-from tmu_fem.volterra.roughness import tamed
-from tmu_fem.volterra.sampling import Sampled, sample
+from tmu_fem.volterra.sampling.bisection import Integrand
+from tmu_fem.volterra.sampling.roughness import tamed
+from tmu_fem.volterra.sampling.sample import Sampled, sample
 
 
 def _no_rows() -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 
 
 class Rule(NamedTuple):

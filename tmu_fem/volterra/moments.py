@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem.checks import Array
+from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra import legendre
 
 

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from tmu_fem.checks import EPS, TINY, Array
+from tmu_fem.runtime.checks import EPS, TINY, Array
 from tmu_fem.volterra import legendre
 
 POINTS = 16  # Gauss points, and so coefficients, on a sampled panel

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from tmu_fem.checks import TINY, Array
+from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.arithmetic import Numbers
 

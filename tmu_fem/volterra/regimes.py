@@ -14,7 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import exprel
 
-from tmu_fem.checks import TINY, Array
+from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.volterra.arithmetic import Numbers, Pairs, packed
 from tmu_fem.volterra.pieces import Fast, Rates, Slow, selection
 

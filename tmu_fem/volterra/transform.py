@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tmu_fem import checks
-from tmu_fem.checks import Array
+from tmu_fem.runtime import checks
+from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import Panels
-from tmu_fem.volterra.roughness import tamed
+from tmu_fem.volterra.sampling.roughness import tamed
 
 
 class Transformed:

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from tmu_fem import checks, linear_solver, parallel
+from tmu_fem.algebra import linear_solver
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.ode.nodes import MAX_DEGREE
+from tmu_fem.runtime import checks, parallel
 
 NORMS = {"energy": Norm.ENERGY, "displacement": Norm.DISPLACEMENT}
 

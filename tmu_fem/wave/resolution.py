@@ -7,15 +7,15 @@ out of step as it rings. We add up both errors over the solution's modes.
 import numpy as np
 from dolfinx import fem
 
-from tmu_fem.checks import Array
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.system import System
+from tmu_fem.results.solution import WaveSolution
+from tmu_fem.results.windows import Windows
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space.top_degree import is_lagrange
-from tmu_fem.wave.budget import DEFAULT_TOL
+from tmu_fem.wave.budget.stopping import DEFAULT_TOL
 from tmu_fem.wave.options import Options
-from tmu_fem.wave.solution import WaveSolution
 from tmu_fem.wave.spectrum import Spectrum, spectrum
-from tmu_fem.wave.windows import Windows
 
 TOO_COARSE = 0.06  # the estimate from which we speak: as far from 1% as from 30%, by ratio
 FINE = 0.01  # an error of the displacement that needs no word, and that the advice aims at

@@ -7,26 +7,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from tmu_fem import checks, linear_solver, parallel
-from tmu_fem.checks import Array
+from tmu_fem.algebra import linear_solver
 from tmu_fem.evolution.choice import choose_method
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm
-from tmu_fem.evolution.shifted import ShiftedSolver
+from tmu_fem.evolution.shifted_solver import ShiftedSolver
 from tmu_fem.evolution.system import System
-from tmu_fem.garbage import collect_if_due
-from tmu_fem.guard import guarded
 from tmu_fem.ode.nodes import time_nodes
 from tmu_fem.ode.refine import FIRST_CELLS, Refinement
 from tmu_fem.problem.assembly import Assembly
 from tmu_fem.problem.description import WaveProblem, check_problem
-from tmu_fem.progress import Progress
-from tmu_fem.threads import one_blas_thread
-from tmu_fem.wave.amplitudes import Amplitudes
-from tmu_fem.wave.budget import Budget, scale_of
+from tmu_fem.results.amplitudes import Amplitudes
+from tmu_fem.results.solution import ErrorParts, WaveSolution
+from tmu_fem.results.windows import Window, Windows
+from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.garbage import collect_if_due
+from tmu_fem.runtime.guard import guarded
+from tmu_fem.runtime.progress import Progress
+from tmu_fem.runtime.threads import one_blas_thread
+from tmu_fem.wave.budget.stopping import Budget, scale_of
 from tmu_fem.wave.options import Options
 from tmu_fem.wave.resolution import Resolution
-from tmu_fem.wave.solution import ErrorParts, WaveSolution
-from tmu_fem.wave.windows import Window, Windows
 
 
 @guarded

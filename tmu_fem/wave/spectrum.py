@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from tmu_fem.checks import Array
 from tmu_fem.evolution.system import System
+from tmu_fem.results.windows import Window, Windows
+from tmu_fem.runtime.checks import Array
 from tmu_fem.space.top_degree import squared_errors
-from tmu_fem.wave.windows import Window, Windows
 
 TIMES = 32  # in each window
 BANDS = 8  # of frequency: the modes in one are looked at as one field

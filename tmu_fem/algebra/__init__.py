@@ -1,0 +1,1 @@
+"""Distributed matrices, vectors and linear solvers."""

@@ -1,0 +1,66 @@
+"""PETSc matrices that act on NumPy arrays."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from tmu_fem.runtime.checks import Array
+
+
+class Operator:
+    """A matrix that acts on the entries that this rank owns. `cleanup` frees it, on all ranks."""
+
+    def __init__(self, matrix: Any, cleanup: ExitStack) -> None:
+        self.matrix, self.cleanup = matrix, cleanup
+        self.lumped: Array | None = None  # its diagonal, if that is all there is to it
+        self._x, self._y = matrix.createVecs()
+        for item in (matrix, self._x, self._y):
+            cleanup.callback(item.destroy)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.apply(self.matrix.mult, x) if self.lumped is None else self.lumped * x
+
+    def apply(self, action: Callable[[Any, Any], None], x: Array) -> Array:
+        """Return the y of action(x, y)."""
+        self._x.array_w[:] = x
+        action(self._x, self._y)
+        return self._y.array_r.copy()
+
+    def diagonal(self) -> Array:
+        self.matrix.getDiagonal(self._y)
+        return self._y.array_r.copy()
+
+    def with_diagonal(self, entries: Array) -> "Operator":
+        """Return a diagonal matrix of this one's layout."""
+        starts = np.arange(entries.size + 1, dtype=PETSc.IntType)
+        rows = starts, self.matrix.owner_range[0] + starts[:-1], entries
+        sizes, blocks, comm = self.matrix.sizes, self.matrix.block_size, self.matrix.comm
+        return Operator(PETSc.Mat().createAIJ(sizes, blocks, csr=rows, comm=comm), self.cleanup)
+
+    def restricted(self, kept: Array) -> "Operator":
+        """Return the rows and columns of a mask over this rank's entries."""
+        rows = self.matrix.owner_range[0] + np.flatnonzero(kept).astype(PETSc.IntType)
+        index = PETSc.IS().createGeneral(rows, self.matrix.comm)
+        part = Operator(self.matrix.createSubMatrix(index, index), self.cleanup)
+        index.destroy()
+        return part
+
+    @staticmethod
+    def sum(
+        terms: Sequence[tuple[float, "Operator"]], cleanup: ExitStack | None = None
+    ) -> "Operator":
+        """Return Σ factor × operator, as a new matrix. By default it lives as long as the first."""
+        (factor, first), *others = terms
+        total = Operator(first.matrix.copy(), cleanup or first.cleanup)
+        total.matrix.scale(factor)
+        for factor, term in others:
+            total.matrix.axpy(factor, term.matrix, PETSc.Mat.Structure.UNKNOWN)
+        return total
+
+    def random(self) -> Array:
+        """Return entries between −1/2 and 1/2, the same in every run."""
+        generator = np.random.default_rng(self.matrix.comm.rank)
+        return generator.random(self.matrix.local_size[0]) - 0.5

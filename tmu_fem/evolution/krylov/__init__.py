@@ -1,0 +1,1 @@
+"""The Krylov method: a growing basis, whose modes move exactly in time."""

@@ -1,0 +1,230 @@
+"""The Krylov method: grow a basis until it holds the solution.
+
+The process is Lanczos's, or Arnoldi's if the damping couples the modes.
+
+The error of a basis is estimated by its distance from a larger one, both solved exactly in
+time. The smaller one is kept, so the estimate is of the solution that users get.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tmu_fem.algebra.basis import BLOCK
+from tmu_fem.evolution import shift
+from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Norm, Scope
+from tmu_fem.evolution.krylov.arnoldi import Arnoldi, Pencil
+from tmu_fem.evolution.krylov.lanczos import Lanczos
+from tmu_fem.evolution.krylov.process import Process
+from tmu_fem.evolution.krylov.ritz import Ritz
+from tmu_fem.evolution.lifts import Lifted
+from tmu_fem.evolution.sample_times import Samples
+from tmu_fem.evolution.shifted_solver import ShiftedSolver
+from tmu_fem.evolution.size import Sampled, size_of
+from tmu_fem.evolution.system import System
+from tmu_fem.runtime.checks import EPS, TINY, Array
+from tmu_fem.runtime.progress import Progress
+
+LEAST_GROWTH, STEPS_PER_LOAD = 8, 3  # vectors: fewer would tell too little of the error
+FIRST_COUPLED = 16  # a lossy region may fill fewer with its creep, and hide what rings outside
+GROWTH_IF_FAR, GROWTH_IF_NEAR = 0.25, 0.1  # of the basis, so that little of it is in vain
+CONVERGING = 0.1  # the relative error from which the end may come suddenly
+DRIFT = 1e-4  # of the tolerance: how far the basis may be from orthonormal
+LEAST_DRIFT, MOST_DRIFT = 1e-13, 1e-8  # from round-off to √ε, up to which Lanczos is exact
+SMALL_SHARE = 0.01  # of the solution: a motion below that is worth a new start with more digits
+NEGLIGIBLE = 0.03  # of the tolerance: round-off that is not worth correcting the solves
+LIMITING = 0.3  # and round-off that is worth a new start
+RESOLUTION = 1e-14  # of a state, for each radian of √σ T: differences below that are noise
+MOST_MOVES = 5  # of the shift, so that it cannot go back and forth
+SQUARES = 6  # matrices of the basis's size on each rank: two for each stage that is alive
+COUPLED_SQUARES = 50  # the same with coupled modes, whose state is twice as long, and complex
+BYTES_PER_CUBE = (
+    4  # m coupled modes take time like m³, so the memory limits that too: 1,000 in 4 GB
+)
+WORK_VECTORS = 6  # for each load
+UNDERFLOW = 1e-140  # of a norm: its square has lost its digits
+
+
+class _Stage(NamedTuple):
+    ritz: Ritz
+    state: Array  # at the sample times
+
+
+class Krylov:
+    """A `Method` for any data. Its cost follows the number of modes that they excite."""
+
+    def __init__(self, system: System, solver: ShiftedSolver, progress: Progress) -> None:
+        self._system, self._solver, self._progress = system, solver, progress
+        self._frequencies: list[float] = []  # each √σ that was asked for
+        self._estimates: list[Estimate] = []  # since the last start
+        self._share = 1.0  # of the motion in the solution, by which round-off must be smaller
+        C = system.damping.matrix
+        self._pencil = None if C is None else Pencil(system, C)
+
+    def evolve(self, goal: Goal) -> tuple[list[Evolution], Estimate]:
+        if not self._frequencies:
+            self._start(shift.first_frequency(self._system), goal)
+        while not self._is_done(goal) and self._grow(goal):
+            frequency = self._compare(goal)
+            is_coarse = self._needs_more_digits(goal)
+            if (is_rounded := self._needs_corrected_solves(goal)) or is_coarse:
+                self._solver.corrected |= is_rounded
+                self._start(self._frequencies.pop(), goal)
+            elif better := self._better_frequency(frequency, goal):
+                self._start(better, goal)
+        kept = self._kept.ritz.evolution
+        return [replace(kept, basis=kept.basis.head(kept.omega.size))], self._estimates[-1]
+
+    def _start(self, frequency: float, goal: Goal) -> None:
+        """Begin a new basis with the shift `frequency`²."""
+        system, n = self._system, self._system.matrices.size
+        self._progress(f"factorising {n:,} unknowns")
+        self._frequencies.append(frequency)
+        solver, pencil, drift = self._solver, self._pencil, self._drift(goal)
+        solver.set_shift(frequency**2, max(drift / 10, 1e-12), pencil)
+        self._lifted = lifted = Lifted(system, solver, pencil.drag(solver.shift) if pencil else 0.0)
+        start = solver, lifted.terms, lifted.offset, drift
+        self._process: Process = (
+            Arnoldi(pencil, *start) if pencil else Lanczos(system.matrices, *start)
+        )
+        forcings = [term.forcing for term in lifted.terms]
+        self._samples = Samples.of(forcings, system.T, system.fastest_decay)
+        self._kept = self._latest = self._stage(goal)
+        self._estimates = []
+        self._scope = Scope(n, self._capacity(goal.memory), self._process.width)
+
+    def _capacity(self, memory: float) -> int:
+        """Return the m for which m vectors, the work space and the m × m matrices fit."""
+        n, width = self._system.matrices.size, self._process.width
+        floats = max(memory / 8 - n * min(WORK_VECTORS * width + BLOCK, n), 0.0)
+        squares = (COUPLED_SQUARES if self._pencil else SQUARES) * self._system.matrices.comm.size
+        m = (np.sqrt(n**2 + 4 * squares * floats) - n) / (2 * squares)
+        if self._pencil:
+            m = min(m, np.cbrt(memory / BYTES_PER_CUBE))
+        return max(int(m), 2 * self._least_growth)
+
+    @property
+    def _least_growth(self) -> int:
+        is_early = self._pencil is not None and self._process.basis.size <= FIRST_COUPLED
+        return max(
+            FIRST_COUPLED if is_early else LEAST_GROWTH, STEPS_PER_LOAD * self._process.width
+        )
+
+    def _is_done(self, goal: Goal) -> bool:
+        if not self._estimates:
+            return False
+        kept = self._kept.ritz.evolution
+        return self._process.exhausted or goal.may_stop([kept], self._estimates, self._scope)
+
+    def _grow(self, goal: Goal) -> bool:
+        """Add vectors, unless the memory has no room for enough to tell the error."""
+        process, size, error = self._process, self._process.basis.size, self._relative_error(goal)
+        # Coupled modes cost far more to compare than to add.
+        growth = GROWTH_IF_NEAR if error < CONVERGING and not self._pencil else GROWTH_IF_FAR
+        more = max(self._least_growth, int(size * growth))
+        target = min(size + more, self._scope.capacity)
+        if size and 2 * (target - size) < more and target < self._scope.unknowns:
+            return False
+        known = f"{error:.1e}" if np.isfinite(error) else "not yet known"
+        while process.basis.size < target and not process.exhausted:
+            process.step()
+            self._progress(f"{process.basis.size} modes, error {known}, wanted {goal.tol:.1e}")
+        return True
+
+    def _stage(self, goal: Goal) -> _Stage:
+        negligible = NEGLIGIBLE * goal.tol * self._share
+        ritz = Ritz(self._system, self._solver, self._lifted, self._process, negligible)
+        return _Stage(ritz, ritz.evolution.state(self._samples.times))
+
+    def _compare(self, goal: Goal) -> float:
+        """Measure the last stage against a new one. Return the median frequency of its error."""
+        small, large, samples = self._latest, self._stage(goal), self._samples
+        evolution, system = large.ritz.evolution, self._system
+        in_basis = small.state @ small.ritz.evolution.rotation.T
+        errors = evolution.modal_squares(large.state - large.ritz.from_basis(in_basis))
+        modal = samples.norms(evolution.modal_squares(large.state).sum(axis=2))
+        size = size_of(system, [Sampled(evolution, *samples, large.state)])
+        overflows = not np.isfinite(errors.sum() + size.norm.sum())
+        if overflows or (modal[Norm.ENERGY] < UNDERFLOW and large.state.any()):
+            raise ValueError("the energy overflows or underflows; rescale the problem")
+
+        self._kept, self._latest = small, large
+        by_frequency = np.cumsum(np.append(0.0, samples.weights @ errors[goal.norm]))
+        median = np.append(0.0, evolution.omega)[
+            np.searchsorted(by_frequency, by_frequency[-1] / 2)
+        ]
+        if self._process.exhausted:
+            self._kept, errors = large, np.zeros(errors.shape)
+        phase = min(np.sqrt(self._solver.shift) * system.T, shift.HIGHEST)
+        error = samples.norms(errors.sum(axis=2))
+        # To detune coupled modes is dear, and in vain while the error is far larger.
+        allowed = np.maximum(goal.tol * size.motion, error / NEGLIGIBLE if self._pencil else 0.0)
+        rounded, rigid = self._round_off(large, allowed) + self._noise(large), large.ritz.rigid
+        estimate = Estimate(
+            work=self._kept.ritz.evolution.omega.size,
+            error=error,
+            final=np.sqrt(system.T * errors[:, -1].sum(axis=1)),
+            round_off=np.sqrt(rounded @ ~rigid),
+            floor=RESOLUTION * (shift.LOWEST + phase) * modal + system.noise,
+            size=size,
+            drift=np.sqrt(rounded @ rigid),
+        )
+        # Unlike a global sum, each rank's own products may differ in the last bit.
+        estimate, median = evolution.comm.bcast((estimate, float(median)))
+        self._estimates.append(estimate)
+        return median
+
+    def _round_off(self, stage: _Stage, allowed: Array) -> Array:
+        """Return the squared effect (2, modes) of the doubt: a cheap bound, if that is small."""
+        evolution, (times, weights) = stage.ritz.evolution, self._samples
+        bound = weights @ evolution.modal_squares(stage.state) * stage.ritz.phases() ** 2
+        if evolution.comm.bcast((np.sqrt(bound.sum(axis=1)) <= NEGLIGIBLE**2 * allowed).all()):
+            return bound
+        return weights @ evolution.modal_squares(stage.ritz.detuned().state(times) - stage.state)
+
+    def _noise(self, stage: _Stage) -> Array | float:
+        """Return what the conditioning of coupled modes costs, likewise."""
+        if (noise := stage.ritz.noise(self._samples.times)) is None:
+            return 0.0
+        return self._samples.weights @ stage.ritz.evolution.modal_squares(noise)
+
+    def _relative_error(self, goal: Goal) -> float:
+        if not self._estimates or not self._estimates[-1].scale[goal.norm]:
+            return np.inf
+        return self._estimates[-1].error[goal.norm] / self._estimates[-1].scale[goal.norm]
+
+    def _needs_more_digits(self, goal: Goal) -> bool:
+        """Note a motion so small a share of the solution that the basis is too coarse for it."""
+        last, before = self._estimates[-1], self._drift(goal)
+        share = (last.scale + last.error)[goal.norm] / max(last.size.norm[goal.norm], TINY)
+        if last.is_at_rest or not 0 < share < SMALL_SHARE * self._share:
+            return False
+        self._share = share
+        return self._drift(goal) < SMALL_SHARE * before
+
+    def _drift(self, goal: Goal) -> float:
+        return float(np.clip(DRIFT * goal.finest * self._share, LEAST_DRIFT, MOST_DRIFT))
+
+    def _needs_corrected_solves(self, goal: Goal) -> bool:
+        """Tell whether the rounding of K or C moves the slowest mode by enough to matter."""
+        omega, T = self._latest.ritz.evolution.omega, self._system.T
+        phase = self._solver.rounding * T / (2 * max(omega.min(initial=np.inf), 1 / T))
+        if self._system.damping.viscous:
+            phase += EPS * self._system.fastest_coupling * T / 2
+        return not self._solver.corrected and phase > NEGLIGIBLE * goal.tol * self._share
+
+    def _better_frequency(self, of_error: float, goal: Goal) -> float | None:
+        """Return a √σ that is worth a new start, or None."""
+        last, k, process = self._estimates[-1], goal.norm, self._process
+        if len(self._frequencies) > MOST_MOVES:
+            return None
+        if last.round_off[k] > max(last.error[k] / 2, LIMITING * goal.tol * last.scale[k]) > 0:
+            round_off = last.round_off[k] / max(last.scale[k], TINY)
+            better = shift.balanced_frequency(self._frequencies[-1], round_off, self._system)
+        else:
+            excess = self._relative_error(goal) / goal.tol
+            better = shift.next_frequency(
+                self._frequencies, of_error, excess, process.basis.size, process.width, self._system
+            )
+        return better if better and self._solver.would_change(better**2) else None

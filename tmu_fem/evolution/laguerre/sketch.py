@@ -1,0 +1,55 @@
+"""A few hundred random sums that stand in for a long vector, and keep its norms to about 5%."""
+
+import numpy as np
+
+from tmu_fem.evolution.system import Matrices
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
+
+FOLDS = np.array([251, 257, 263])  # primes, so that no two entries meet in more than one sum
+MASS_RANGE = 0.5, 4.0  # of M over its diagonal, on smooth vectors
+
+
+class Sketch:
+    """Takes w and K w to `width` × 771 sums each. Those of w hold its norm by M, and the products
+    of the two its norm by K. The diagonal of M stands for M.
+    """
+
+    def __init__(self, matrices: Matrices, width: int = 1) -> None:
+        self._comm, diagonal = matrices.comm, matrices.M.diagonal()
+        ones = np.ones(diagonal.size)
+        ratio = matrices.dot(ones, matrices.M @ ones) / matrices.dot(ones, diagonal)
+        roots = np.sqrt(np.clip(ratio, *MASS_RANGE) * diagonal)
+        self._folds = width * FOLDS
+        if matrices.size <= self._folds.sum():  # then the sketch is the vector itself
+            self._folds = np.array([matrices.size])
+        self._first = self._comm.scan(diagonal.size) - diagonal.size
+        generator = np.random.default_rng(self._comm.rank)
+        signs = generator.choice([-1.0, 1.0], (self._folds.size, diagonal.size))
+        self._weights = signs[:, None] * np.array([roots, 1 / roots]) / np.sqrt(self._folds.size)
+
+    def local(self, w: Array, force: Array) -> Array:
+        """Return this rank's part of the sums, with shape (2, sums)."""
+        parts = []
+        for fold, weights in zip(self._folds, self._weights, strict=True):
+            whole, sums = w.size - w.size % fold, np.empty((2, fold))
+            for row, x, factors in zip(sums, (w, force), weights, strict=True):
+                pair = x[:whole].reshape(-1, fold), factors[:whole].reshape(-1, fold)
+                np.einsum("ij,ij->j", *pair, out=row)
+                row[: w.size - whole] += x[whole:] * factors[whole:]
+            parts.append(np.roll(sums, self._first, axis=1) if self._first else sums)
+        return np.hstack(parts)
+
+    def total(self, parts: list[Array]) -> Array:
+        """Return the sketches (2, sums, vectors) from the ranks' `local` parts. Collective."""
+        return parallel.total(self._comm, np.stack(parts, axis=-1))
+
+
+def squares(sketches: Array, values: Array, rates: Array) -> Array:
+    """Return the integrands of both `Norm`s for combinations of sketched vectors.
+
+    `values` and `rates` (vectors, times) combine them to the displacement and to the velocity.
+    """
+    (w, force), velocity = sketches @ values, sketches[0] @ rates
+    potential = np.abs(np.einsum("ij,ij->j", w, force))
+    return np.array([potential + (velocity**2).sum(axis=0), (w**2).sum(axis=0)])

@@ -1,0 +1,1 @@
+"""`read_samples`, and the formats of records."""

@@ -1,0 +1,1 @@
+"""Compress a callable source f(x, t) to load vectors × signals."""

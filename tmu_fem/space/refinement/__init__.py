@@ -1,0 +1,1 @@
+"""Finer meshes, with their tags and the embedding of a coarser space."""

@@ -1,0 +1,1 @@
+"""Resolve a callable into polynomial panels, jumps and singularities included."""
