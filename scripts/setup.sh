@@ -16,6 +16,7 @@ new_venv() { rm -rf .venv; mkdir .venv; touch .venv/stamp; "$1" -m venv .venv; }
 
 if has_dolfinx "$python"; then
   echo "Using the DOLFINx of $python"
+  "$python" -c 'import runpy, mpi4py.MPI; runpy.run_path("tmu_fem/runtime/toolchain.py")["warn_if_newer"]()'
   packages=$("$python" -c 'import site; print(site.getsitepackages() + [site.getusersitepackages()])')
   new_venv "$python"
   own=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
@@ -37,7 +38,7 @@ else
       break
     fi
   done
-  [ -n "$found" ] || fail "found neither DOLFINx 0.11 nor a Python >= 3.12 with venv: see docs/install.md"
+  [ -n "$found" ] || fail "found neither DOLFINx >= 0.11 nor a Python >= 3.12 with venv: see docs/install.md"
   echo "Installing the community wheel of DOLFINx into .venv"
   new_venv "$found"
   .venv/bin/python -m pip install -q -c constraints.txt -e '.[binary,gmsh,test]'

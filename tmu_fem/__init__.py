@@ -44,6 +44,8 @@ __all__ = [
 _complaint = toolchain.complaint()
 
 if TYPE_CHECKING or _complaint is None:
+    toolchain.warn_if_newer()  # first, in case an import below fails with it
+
     from tmu_fem.adapt.solve import adapt_wave
     from tmu_fem.ode.forms import bilinear_form, linear_form, transform
     from tmu_fem.ode.solution import OdeSolution

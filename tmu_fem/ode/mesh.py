@@ -24,11 +24,13 @@ def create_time_mesh(nodes: Array, comm: MPI.Intracomm) -> Mesh:
     own = parallel.share(nodes.size - 1, comm)
     ends = [own.start, own.stop] if own.stop > own.start else []
     ghosts = [k for k in (own.start - 1, own.stop) if ends and 0 <= k < nodes.size - 1]
-    owners = np.searchsorted(comm.allgather(own.stop), ghosts, side="right").tolist()
+    owners = np.searchsorted(comm.allgather(own.stop), ghosts, side="right").astype(np.int32)
     index = np.append(np.arange(own.start, own.stop), np.array(ghosts, np.int64))
     vertices = np.column_stack([index, index + 1])
+    boundary = np.array(ends, np.int64)
+    # After 0.11, DOLFINx takes only contiguous arrays of just these types.
     topology = dolfinx.cpp.mesh.create_topology(
-        comm, [CellType.interval], [vertices.ravel().tolist()], [index.tolist()], [owners], ends, 1
+        comm, [CellType.interval], [vertices.ravel()], [index], [owners], boundary, 1
     )
     vertex_map = topology.index_map(0)
     dofmap = topology.connectivity(1, 0).array.reshape(-1, 2)

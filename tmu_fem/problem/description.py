@@ -171,7 +171,8 @@ class WaveProblem:
             raise ValueError(
                 "a Dirichlet condition has complex or single-precision values; make them of float64"
             )
-        if not self.V._cpp_object.contains(bc.function_space):
+        # bc.function_space is the C++ space in DOLFINx 0.11, and its Python wrapper after that.
+        if not self.V._cpp_object.contains(bc._cpp_object.function_space):
             raise ValueError("a Dirichlet condition is on another space than V or its subspaces")
 
 
