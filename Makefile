@@ -3,7 +3,7 @@
 PYTHON ?= python3
 RUN = .venv/bin/python
 
-.PHONY: demo test test-oldest lint bench setup
+.PHONY: demo test test-oldest lint bench docs setup
 
 demo: setup
 	mkdir -p output
@@ -23,6 +23,14 @@ lint: setup
 
 bench: setup
 	$(RUN) -m benchmarks
+
+# The extra is installed by its names: '.[docs]' would also pin the NumPy under your own DOLFINx.
+DOCS_EXTRA = import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["docs"])
+
+docs: setup
+	$(RUN) -m pip install -q -c constraints.txt $$($(RUN) -c '$(DOCS_EXTRA)')
+	rm -rf build/site build/doctrees
+	$(RUN) -m sphinx --fail-on-warning -c docs/site -d build/doctrees . build/site
 
 setup:
 	@bash scripts/setup.sh "$(PYTHON)"
