@@ -178,7 +178,7 @@ class Laguerre:
         reach = max(reach, WIDER) if self._can_cut_at_kinks(goal) else reach
         growth = min(room, reach)
         capacity = int(growth * size) if growth >= WIDER else size
-        width = self._estimates[0].size // STEPS_IN_A_RUN
+        width = self._estimates[0].work // STEPS_IN_A_RUN
         return Scope(sys.maxsize, capacity, width, reach < room, self._has_kinks)
 
     def _run(self, goal: Goal) -> _Run:
