@@ -13,6 +13,12 @@ from sphinx.writers.html5 import HTML5Translator
 # Browsers draw tall integrals and brackets only with a font for mathematics, and many systems
 # have none. Of ziamath we use just this file.
 _FONT = "ziamath/fonts/STIXTwoMath-Regular.ttf"
+# Docutils lets angle brackets grow to the height of an integral beside them, and has no prime.
+_AS_IN_TEX = {
+    "<mo>⟨</mo>": '<mo stretchy="false">⟨</mo>',
+    "<mo>⟩</mo>": '<mo stretchy="false">⟩</mo>',
+    "<mo>'</mo>": '<mo lspace="0.1em" rspace="0">′</mo>',
+}
 
 
 def _visit(translator: HTML5Translator, node: nodes.math | nodes.math_block) -> None:
@@ -22,6 +28,8 @@ def _visit(translator: HTML5Translator, node: nodes.math | nodes.math_block) -> 
     except MathError as error:
         getLogger(__name__).warning(f"cannot typeset {node.astext()!r}: {error}", location=node)
     else:
+        for plain, better in _AS_IN_TEX.items():
+            mathml = mathml.replace(plain, better)
         translator.body.append(f'<div class="formula">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 
