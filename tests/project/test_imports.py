@@ -59,7 +59,8 @@ def libraries(name):
 
 
 def test_every_way_to_import_is_seen():
-    source = "from ..runtime import checks\nfrom .lifts import Lifts\ndef f(): import dolfinx.fem as a"
+    source = "from ..runtime import checks\nfrom .lifts import Lifts\n"
+    source += "def f(): import dolfinx.fem as a"
     expected = {"tmu_fem.runtime.checks", "tmu_fem.evolution.lifts", "dolfinx"}
     assert imports(source, "tmu_fem.evolution") == expected
     assert "threads" in libraries("wave")["threadpoolctl"]

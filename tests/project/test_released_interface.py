@@ -1,4 +1,4 @@
-"""The interface of release 0.1.0 (commit 076d47f). It may grow, but nothing here may change."""
+"""The interface of the releases 076d47f and fd659a9. It may grow, but nothing here may change."""
 
 import inspect
 import shlex
@@ -48,11 +48,39 @@ CALLS = {
     "Characteristics": lambda problem: ...,
     "ModalPropagator": lambda problem, *, tol=None: ...,
 }  # fmt: skip
+# What fd659a9 added or extended. The calls of 076d47f above still hold.
+LATER_CALLS = {
+    "solve_ode": (
+        lambda f, *, mu, damping=0.0, T=None, t0=0.0, cells=None, nodes=None, tol=None, degree=1,
+        u0=0.0, v0=0.0, comm=MPI.COMM_WORLD, petsc_options=None, max_cells=2_000_000: ...
+    ),
+    "linear_form": lambda V, f, mu, *, damping=0.0, u0=0.0, v0=0.0: ...,
+    "transform": lambda w, mu, *, damping=0.0: ...,
+    "read_samples": (
+        lambda path, *, dt=None, columns=None, delimiter=None, decimal=None, encoding=None: ...
+    ),
+    "WaveProblem": (
+        lambda V, *, T, c=1.0, stiffness=None, mass=None, damping=None, bcs=(), sources=(),
+        u0=None, v0=None: ...
+    ),
+    "Rayleigh": lambda alpha, beta: ...,
+    "ModalDamping": lambda ratio: ...,
+    "PML": lambda box: ...,
+    "solve_wave": (
+        lambda problem, *, cells=None, nodes=None, degree=6, tol=None, norm="energy",
+        petsc_options=None, max_memory=4e9, progress=None: ...
+    ),
+    "adapt_wave": (
+        lambda build, V, *, tol=None, tags=(), max_unknowns=200_000, norm="energy", degree=6,
+        petsc_options=None, max_memory=4e9, progress=None: ...
+    ),
+}  # fmt: skip
 TYPES = [
     "AccuracyWarning",
     "Load",
     "OdeSolution",
     "Propagator",
+    "ResolutionWarning",
     "SpacetimeSolution",
     "WaveSolution",
 ]
@@ -76,12 +104,22 @@ METHODS = {
     "Characteristics.__call__": lambda x, t: ...,
     "ModalPropagator.__call__": lambda x, t: ...,
 }
+LATER_METHODS = {
+    "Rayleigh.fit": lambda ratio, omega1, omega2: ...,
+    "WaveSolution.at": lambda points, times, *, derivative=False, of=None: ...,
+    "WaveSolution.write": lambda path, times, *, fields=None: ...,
+}
 ATTRIBUTES = {
     "OdeSolution": "function nodes degree error norm cell_errors converged",
-    "WaveSolution": "nodes degree modes error norm error_parts converged",
+    "WaveSolution": (
+        "nodes degree modes error norm error_parts converged spatial_error cell_errors history"
+    ),
     "SpacetimeSolution": "function error norm cell_errors history converged",
     "ModalPropagator": "solution",
-    "WaveProblem": "V T c stiffness mass bcs sources u0 v0",
+    "WaveProblem": "V T c stiffness mass damping bcs sources u0 v0",
+    "Rayleigh": "alpha beta",
+    "ModalDamping": "ratio",
+    "PML": "box",
     "Source": "shape signal",
     "PointSource": "x signal direction",
     "DrivenBoundary": "bc signal",
@@ -100,6 +138,8 @@ FLAGS = {
     "solve --load 1 --mu 1": {
         "load": ("1", "t", "t"),
         "mu": (1, "2.5", 2.5),
+        "damping": (0, "2.5", 2.5),
+        "damping-ratio": (None, "0.05", 0.05),
         "T": NUMBER,
         "t0": NUMBER,
         "u0": (0, "-1.5", -1.5),
@@ -115,7 +155,7 @@ FLAGS = {
     },
     "solve --file f --mu 1": {
         "file": (Path("f"), "g", Path("g")),
-        "columns": (None, "t 2", ["t", "2"]),
+        "dt": (None, "0.01", 0.01),
         "delimiter": (None, "tab", "\t"),
         "decimal": (None, ",", ","),
         "encoding": (None, "cp1251", "cp1251"),
@@ -123,6 +163,8 @@ FLAGS = {
     "convergence --exact t": {
         "exact": ("t", "t^2", "t^2"),
         "mu": ([1], "0 1e6", [0, 1e6]),
+        "damping": (0, "2.5", 2.5),
+        "damping-ratio": (None, "0.05", 0.05),
         "degree": ([1], "2 3", [2, 3]),
         "cells": ([4, 8, 16, 32, 64], "2 1e2", [2, 100]),
         "T": (1, "2.5", 2.5),
@@ -144,6 +186,10 @@ STATUSES = {
     "solve --mu 1": 2,
     "solve --load 1 --file f --mu 1": 2,
     "solve --file f --mu 1 --columns t": 2,
+    "solve --file f --mu 1 --dt 1 --columns t u": 2,
+    "solve --load 1 --mu 1 --T 1 --damping 1 --damping-ratio 1": 2,
+    "solve --load 1 --mu 0 --T 1 --damping-ratio 1": 1,
+    "solve --load c*T*mu --mu 1 --T 1 --damping 1": 0,
     "convergence": 2,
     "solve --load 1 --mu 1 --T 1 --tol 1e-19 --degree 10": 3,
 }
@@ -175,6 +221,9 @@ def objects():
         tmu_fem.solve_spacetime(problem),
         tmu_fem.Characteristics(problem),
         tmu_fem.ModalPropagator(problem),
+        tmu_fem.Rayleigh(0.1, 0.2),
+        tmu_fem.ModalDamping(0.05),
+        tmu_fem.PML([[0.2], [0.8]]),
         tmu_fem.Source(1.0, pulse),
         tmu_fem.PointSource([0.5], pulse),
         tmu_fem.DrivenBoundary(fem.dirichletbc(1.0, np.zeros(1, dtype=np.int32), V), pulse),
@@ -187,20 +236,21 @@ def objects():
 
 
 def test_names_are_exported():
-    assert {*CALLS, *TYPES} <= set(tmu_fem.__all__)
+    assert {*CALLS, *LATER_CALLS, *TYPES} <= set(tmu_fem.__all__)
     assert all(inspect.isclass(getattr(tmu_fem, name)) for name in TYPES)
     assert issubclass(tmu_fem.AccuracyWarning, RuntimeWarning)
+    assert issubclass(tmu_fem.ResolutionWarning, UserWarning)
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_arguments(name):
-    assert broken_arguments(CALLS[name], getattr(tmu_fem, name)) == []
+@pytest.mark.parametrize(("name", "released"), [*CALLS.items(), *LATER_CALLS.items()])
+def test_arguments(name, released):
+    assert broken_arguments(released, getattr(tmu_fem, name)) == []
 
 
-@pytest.mark.parametrize("name", METHODS)
-def test_methods(objects, name):
+@pytest.mark.parametrize(("name", "released"), [*METHODS.items(), *LATER_METHODS.items()])
+def test_methods(objects, name, released):
     owner, method = name.split(".")
-    assert broken_arguments(METHODS[name], getattr(objects[owner], method)) == []
+    assert broken_arguments(released, getattr(objects[owner], method)) == []
 
 
 @pytest.mark.parametrize("name", ATTRIBUTES)
@@ -216,6 +266,15 @@ def test_named_tuples_keep_their_length_since_programs_unpack_them(objects):
     assert step._fields == ("unknowns", "error", "norm", "iterations")
 
 
+def test_only_adapt_wave_gives_the_spatial_error(objects):
+    plain, problem = objects["WaveSolution"], objects["WaveProblem"]
+    assert (plain.spatial_error, plain.cell_errors, plain.history) == (None, None, None)
+    V = fem.functionspace(problem.V.mesh, ("Lagrange", 2))
+    sol = tmu_fem.adapt_wave(lambda V: tmu_fem.WaveProblem(V, T=1, u0=problem.u0), V)
+    assert isinstance(sol, tmu_fem.WaveSolution) and isinstance(sol.cell_errors, fem.Function)
+    assert sol.history[0]._fields == ("unknowns", "error", "norm", "spatial_error")
+
+
 @pytest.mark.parametrize("name", LOADS)
 def test_loads_add_and_scale(objects, name):
     f = objects[name]
@@ -226,8 +285,28 @@ def test_loads_add_and_scale(objects, name):
 @pytest.mark.parametrize("command", FLAGS)
 def test_flags(command):
     for flag, (default, words, value) in FLAGS[command].items():
-        assert vars(parse(command.split()))[flag] == default, flag
-        assert vars(parse(f"{command} --{flag} {words}".split()))[flag] == value, flag
+        name = flag.replace("-", "_")
+        assert vars(parse(command.split()))[name] == default, flag
+        assert vars(parse(f"{command} --{flag} {words}".split()))[name] == value, flag
+
+
+@pytest.mark.parametrize(
+    ("words", "load"),
+    [
+        ("", 2),
+        ("--columns t b", 4),
+        ("--columns t 2", 4),
+        ("--columns 0 3", 6),
+        ("--dt 0.5 --columns b", 4),
+        ("--dt 0.5 --columns 3", 6),
+    ],
+)
+def test_columns_go_by_name_or_by_number(words, load, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("f.csv").write_text("t,a,b,c\n0,2,4,6\n0.5,2,4,6\n1,2,4,6\n")
+    assert main(f"solve --file f.csv --mu 0 --csv u.csv {words}".split()) == 0
+    end = np.genfromtxt("u.csv", delimiter=",", names=True)[-1]
+    assert (end["t"], end["u"], end["du"]) == pytest.approx((1, load / 2, load))
 
 
 @pytest.mark.parametrize("words", STATUSES)
