@@ -29,6 +29,7 @@ __all__ = [
     "SpacetimeSolution",
     "WaveProblem",
     "WaveSolution",
+    "WaveSolver",
     "WeakDerivative",
     "adapt_wave",
     "bilinear_form",
@@ -59,7 +60,7 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.spacetime.modal import ModalPropagator
     from tmu_fem.spacetime.solution import SpacetimeSolution
     from tmu_fem.spacetime.solve import solve_spacetime
-    from tmu_fem.wave.solve import solve_wave
+    from tmu_fem.wave.solve import WaveSolver, solve_wave
 else:
 
     def __getattr__(name: str) -> None:

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import pytest
 
 from tmu_fem.evolution.krylov.method import Krylov
-from tmu_fem.evolution.shifted_solver import ShiftedSolver
+from tmu_fem.evolution.workspace import Workspace
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.runtime.threads import one_blas_thread
 
@@ -22,8 +22,8 @@ def krylov(cleanup):
 
     def make(dense):
         system = dense.system(cleanup)
-        solver = ShiftedSolver(system.matrices, None)
-        return Krylov(system, solver, Progress(MPI.COMM_SELF, False)), solver
+        workspace = Workspace(system.matrices, None, cleanup)
+        return Krylov(system, workspace, Progress(MPI.COMM_SELF, False)), workspace.solver
 
     return make
 

@@ -61,13 +61,13 @@ def test_a_moved_shift_saves_modes_on_a_step_load(krylov, monkeypatch):
     moved = method.evolve(Tolerance(1e-6))[1]
     assert solver.shift > (5 * shift.LOWEST) ** 2
     monkeypatch.setattr(shift, "next_frequency", lambda *_: None)
-    assert moved.size < krylov(dense)[0].evolve(Tolerance(1e-6))[1].size
+    assert moved.work < krylov(dense)[0].evolve(Tolerance(1e-6))[1].work
 
 
 @pytest.mark.parametrize("corrected", [False, True])
 def test_solves_are_those_of_the_free_entries(cleanup, corrected):
     K, M = chain(9)
-    solver = ShiftedSolver(Dense(K, M, held=[0]).system(cleanup).matrices, None)
+    solver = ShiftedSolver(Dense(K, M, held=[0]).system(cleanup).matrices, None, cleanup)
     solver.corrected, b = corrected, np.arange(8.0)
     for sigma in (3.0, 500.0):
         solver.set_shift(sigma, 1e-12)
@@ -78,7 +78,7 @@ def test_solves_are_those_of_the_free_entries(cleanup, corrected):
 
 def test_a_shift_that_the_rounding_of_k_would_swallow_is_raised(cleanup):
     K, M = chain(9)
-    solver = ShiftedSolver(Dense(1e16 * K, M).system(cleanup).matrices, None)
+    solver = ShiftedSolver(Dense(1e16 * K, M).system(cleanup).matrices, None, cleanup)
     solver.set_shift(1.0, 1e-12)
     assert solver.wanted == 1 and solver.shift > 1e4
     assert solver.shift * solver.solve(M.sum(axis=1)) == pytest.approx(1, rel=1e-2)

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from tests.support.waves import box, dense
 from tmu_fem import WaveProblem
-from tmu_fem.problem.matrices import assemble_matrices
+from tmu_fem.problem.model import Model
 
 
 @pytest.mark.parametrize("shape", [(), (2,)])
@@ -22,7 +22,7 @@ def test_a_lumped_mass_is_stored_as_its_diagonal(shape, rule, is_lumped):
     expected = dense(mass)
     with ExitStack() as cleanup:
         problem = WaveProblem(V, T=1, stiffness=ufl.inner(u, v) * dx, mass=mass)
-        matrices = assemble_matrices(problem, np.full(len(expected), True), cleanup)
+        matrices, _ = Model(V, cleanup).operators(problem, np.full(len(expected), True))
         found = np.array([matrices.full_M @ unit for unit in np.eye(len(expected))])
         entries = matrices.full_M.matrix.getInfo()["nz_used"]
     assert found == pytest.approx(expected, abs=1e-14 * expected.max())

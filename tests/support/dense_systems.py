@@ -90,7 +90,7 @@ class Dense:
             Driver(d.vector, sampler.function(d.signal, "g").panels.compact()) for d in self.drivers
         ]
         u0, v0 = (x + np.zeros(free.size) for x in (self.u0, self.v0))
-        matrices = Matrices(MPI.COMM_SELF, K, M, free, self.elastic)
+        matrices = Matrices(MPI.COMM_SELF, K, M, free, cleanup, self.elastic)
         matrix = None if self.C is None else operator(self.C, cleanup)
         damping = Damping(*self.rayleigh, self.ratio, matrix)
         return System(matrices, self.T, u0, v0, loads, drivers, damping)
@@ -177,9 +177,10 @@ class Tolerance:
     memory: float = 1e9
     finest: float = 1e-10
     one_window: bool = True
+    settled_tol: float = 0.0
     seen: list = field(default_factory=list)
 
     def may_stop(self, evolutions, estimates, scope):
         self.seen = list(estimates)
         last, k = estimates[-1], self.norm
-        return last.error[k] <= max(self.tol * last.scale[k], last.floor[k])
+        return last.error[k] <= max(self.tol * last.size.norm[k], last.floor[k])

@@ -1,47 +1,44 @@
 """Make `solve_wave` take a given method of evolution, or tell which it would take."""
 
+from contextlib import contextmanager
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 
 from tmu_fem import solve_wave
+from tmu_fem.evolution import choice
 from tmu_fem.evolution.chebyshev.method import Chebyshev
-from tmu_fem.evolution.choice import choose_method
 from tmu_fem.evolution.krylov.method import Krylov
 from tmu_fem.evolution.laguerre.method import Laguerre
-from tmu_fem.wave import solve
+
+by_chebyshev, by_krylov, by_laguerre = Chebyshev, Krylov, Laguerre
 
 
-def solved(problem, choose, **options):
+@contextmanager
+def only(method):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(solve, "choose_method", choose)
+        patch.setattr(choice, "ranked", lambda system, goal: [method])
+        yield
+
+
+def solved(problem, method, **options):
+    with only(method):
         return solve_wave(problem, **options)
-
-
-def by_chebyshev(system, solver, goal, progress):
-    return Chebyshev(system, progress, lambda: pytest.fail("it gave way"))
-
-
-def by_krylov(system, solver, goal, progress):
-    return Krylov(system, solver, progress)
-
-
-def by_laguerre(system, solver, goal, progress):
-    return Laguerre(system, solver, progress)
 
 
 def chosen(problem, **options):
     """Return the class of the method, without solving."""
-    methods = []
+    ranked = choice.ranked
 
     def only_choose(*arguments):
-        methods.append(choose_method(*arguments))
-        raise InterruptedError
+        raise InterruptedError(ranked(*arguments)[0])
 
-    with pytest.raises(InterruptedError):
-        solved(problem, only_choose, **options)
-    return type(methods[0])
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(InterruptedError) as stop:
+        patch.setattr(choice, "ranked", only_choose)
+        solve_wave(problem, **options)
+    return stop.value.args[0]
 
 
 def distance(problem, ours, theirs):

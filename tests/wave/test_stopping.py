@@ -22,7 +22,9 @@ from tmu_fem import (
     solve_wave,
 )
 from tmu_fem.evolution.interface import Estimate, Norm, Scope, Size
-from tmu_fem.wave.budget.stopping import Budget
+from tmu_fem.wave.budget.shares import Budget
+from tmu_fem.wave.budget.stopping import Stopping
+from tmu_fem.wave.options import Options
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +126,8 @@ def test_a_real_step_is_refused():
 def test_a_long_smooth_run_is_not_given_up_while_it_has_hardly_begun_to_converge():
     """These are the errors of the Ricker benchmark at T = 100, which goes on to converge."""
     errors = {187: (1.07, 0.8), 233: (0.86, 0.62), 453: (0.17, 0.083), 939: (9.5e-4, 3e-4)}
-    budget, estimates = Budget(Norm.ENERGY, 1e-6, 4e9, 100.0, 36481, 6, fixed=True), []
+    options = Options(6, 1e-6, Norm.ENERGY, None, 4e9, None)
+    budget, estimates = Stopping(Budget(options, 100.0, 36481, fixed=True)), []
     for size, error in errors.items():
         error, none = np.array(error), np.zeros(2)
         estimates.append(Estimate(size, error, error, none, none, Size(*np.ones((3, 2)), none)))

@@ -21,7 +21,7 @@ from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.space.refinement.tagged_mesh import Descendant
 from tmu_fem.wave.options import Options
-from tmu_fem.wave.solve import solve
+from tmu_fem.wave.steps import Store, solve
 
 TRUSTED = 0.2  # the relative error up to which the estimate holds
 BLURRED = 0.5  # of the distance: errors of the two solves that hide it
@@ -174,7 +174,8 @@ class Trial:
         self._status("assembling")
         solver = self.options.petsc_options or _solver_for(problem.V)
         options = self.options._replace(tol=tol, petsc_options=solver)
-        return solve(problem, options, status=self._status)
+        with ExitStack() as cleanup:
+            return solve(problem, options, Store(problem.V, cleanup, single=True), self._status)
 
 
 def relative(step: MeshStep) -> float:

@@ -94,6 +94,7 @@ class LinearSolver:
         except PETSc.Error as error:
             self.close()
             raise self._failure(_last_line(error)) from error
+        self._rtol = self.ksp.rtol
 
     def __enter__(self) -> "LinearSolver":
         return self
@@ -124,10 +125,10 @@ class LinearSolver:
             raise self._failure(f"it did not converge ({names[reason]} after {its} iterations)")
 
     def require(self, rtol: float) -> None:
-        """Tighten the tolerances to at least `rtol`, and refuse options that check none."""
+        """Solve to `rtol` or better, and refuse options that check none."""
         if not self._direct and self.ksp.getNormType() == PETSc.KSP.NormType.NONE:
             raise self._failure("'preonly', or the norm 'none', needs pc_type 'lu' or 'cholesky'")
-        self.ksp.setTolerances(rtol=min(self.ksp.rtol, rtol), atol=1e-300)
+        self.ksp.setTolerances(rtol=min(self._rtol, rtol), atol=1e-300)
 
     def _failure(self, cause: str) -> SolverError:
         return SolverError(f"the PETSc solver failed with petsc_options={self._user}: {cause}")

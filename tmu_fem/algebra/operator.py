@@ -14,7 +14,7 @@ class Operator:
     """A matrix that acts on the entries that this rank owns. `cleanup` frees it, on all ranks."""
 
     def __init__(self, matrix: Any, cleanup: ExitStack) -> None:
-        self.matrix, self.cleanup = matrix, cleanup
+        self.matrix = matrix
         self.lumped: Array | None = None  # its diagonal, if that is all there is to it
         self._x, self._y = matrix.createVecs()
         for item in (matrix, self._x, self._y):
@@ -33,28 +33,26 @@ class Operator:
         self.matrix.getDiagonal(self._y)
         return self._y.array_r.copy()
 
-    def with_diagonal(self, entries: Array) -> "Operator":
+    def with_diagonal(self, entries: Array, cleanup: ExitStack) -> "Operator":
         """Return a diagonal matrix of this one's layout."""
         starts = np.arange(entries.size + 1, dtype=PETSc.IntType)
         rows = starts, self.matrix.owner_range[0] + starts[:-1], entries
         sizes, blocks, comm = self.matrix.sizes, self.matrix.block_size, self.matrix.comm
-        return Operator(PETSc.Mat().createAIJ(sizes, blocks, csr=rows, comm=comm), self.cleanup)
+        return Operator(PETSc.Mat().createAIJ(sizes, blocks, csr=rows, comm=comm), cleanup)
 
-    def restricted(self, kept: Array) -> "Operator":
+    def restricted(self, kept: Array, cleanup: ExitStack) -> "Operator":
         """Return the rows and columns of a mask over this rank's entries."""
         rows = self.matrix.owner_range[0] + np.flatnonzero(kept).astype(PETSc.IntType)
         index = PETSc.IS().createGeneral(rows, self.matrix.comm)
-        part = Operator(self.matrix.createSubMatrix(index, index), self.cleanup)
+        part = Operator(self.matrix.createSubMatrix(index, index), cleanup)
         index.destroy()
         return part
 
     @staticmethod
-    def sum(
-        terms: Sequence[tuple[float, "Operator"]], cleanup: ExitStack | None = None
-    ) -> "Operator":
-        """Return Σ factor × operator, as a new matrix. By default it lives as long as the first."""
+    def sum(terms: Sequence[tuple[float, "Operator"]], cleanup: ExitStack) -> "Operator":
+        """Return Σ factor × operator, as a new matrix."""
         (factor, first), *others = terms
-        total = Operator(first.matrix.copy(), cleanup or first.cleanup)
+        total = Operator(first.matrix.copy(), cleanup)
         total.matrix.scale(factor)
         for factor, term in others:
             total.matrix.axpy(factor, term.matrix, PETSc.Mat.Structure.UNKNOWN)

@@ -1,8 +1,11 @@
 """The term C u̇ of a system, and the memory of an absorbing layer."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Protocol
+
+import numpy as np
 
 from tmu_fem.algebra.operator import Operator
 from tmu_fem.runtime.checks import Array
@@ -25,7 +28,7 @@ class Layer(Protocol):
     def spread(self, values: Array) -> Array:
         """Return Bᵀ × values."""
 
-    def matrix(self, weights: Array) -> Operator:
+    def matrix(self, weights: Array, cleanup: ExitStack) -> Operator:
         """Return Bᵀ diag(weights) B."""
 
 
@@ -48,6 +51,12 @@ class Damping:
     def is_modal(self) -> bool:
         """Tell whether the undamped modes stay uncoupled."""
         return self.matrix is None and self.layer is None
+
+    def resistance(self, x: Array, accurately: bool) -> Array:
+        """Return the `matrix` × x on all entries; `accurately` as `Matrices.force` is."""
+        if accurately and self.viscous:
+            return self.viscous(x)
+        return np.zeros(x.size) if self.matrix is None else self.matrix @ x
 
     def of_modes(self, omega: Array) -> Array | None:
         """Return each mode's c in ÿ + cẏ + ω²y without the `matrix`, or None if there is none."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self
 
 from mpi4py import MPI
 
@@ -11,10 +11,15 @@ import numpy as np
 
 from tmu_fem.algebra.basis import Basis
 from tmu_fem.evolution.lifts import MASS, STIFFNESS, Lifts
+from tmu_fem.evolution.system import System
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.progress import Progress
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.moments import Moments
+
+if TYPE_CHECKING:
+    from tmu_fem.evolution.workspace import Workspace
 
 BATCH = 512  # modes that are evaluated at once
 
@@ -175,6 +180,10 @@ class Goal(Protocol):
         """The tolerance to be ready for, in case a later call asks for more."""
 
     @property
+    def settled_tol(self) -> float:
+        """The relative error of the displacement that will do for a record, or zero."""
+
+    @property
     def memory(self) -> float:
         """The bytes for the evolution, over all ranks."""
 
@@ -188,11 +197,36 @@ class Goal(Protocol):
         """Tell whether more work is needless or hopeless. The last estimate is theirs."""
 
 
+Evolved = tuple[list[Evolution], Estimate]  # the evolutions cover consecutive windows of time
+
+
+@dataclass(frozen=True, order=True)
+class Cost:
+    """A method's forecast. Any that suits a system goes before one that has a `drawback`.
+
+    The seconds are those of one core of the machine in the benchmarks. Only their ratios matter.
+    """
+
+    SUITS: ClassVar = 0
+    MAY_MISS: ClassVar = 1  # the tolerance, for lack of memory
+    MAY_REFUSE: ClassVar = 2  # the system, likewise
+    SLIGHT: ClassVar = 0.5  # seconds: no saving that is worth a method which is not exact in time
+
+    drawback: int
+    seconds: float
+
+
 class Method(Protocol):
     """A way to evolve one system. All is collective."""
 
-    def evolve(self, goal: Goal) -> tuple[list[Evolution], Estimate]:
+    @staticmethod
+    def cost(system: System, goal: Goal) -> Cost | None:
+        """Forecast the cost, or return None if the method does not take the system."""
+
+    def __init__(self, system: System, workspace: "Workspace", progress: Progress) -> None: ...
+
+    def evolve(self, goal: Goal) -> Evolved | None:
         """Work until the goal says stop, or the memory is used up. A later call goes on.
 
-        The evolutions cover consecutive windows of time.
+        None gives way to the next method.
         """

@@ -27,16 +27,29 @@ FAVOUR = 2  # for iterating, which needs less memory and gains more from ranks
 ITERATIVE = {"pc_type": "jacobi", "ksp_norm_type": "natural", "ksp_rtol": 1e-5}  # until `require`
 FEWEST_ITERATIONS = 30  # that a solve needs: with fewer allowed it is not worth a try
 
+SOLVE = {1: 5e-9, 2: 5e-9, 3: 1.5e-8}  # seconds for each entry of K, by dimension
+CACHED, FILL = 4e4, 1 / 4  # past so many unknowns in 2D, that rate grows like this power of them
+SET_UP = 100  # solves: what a factor costs
+CALL = 2e-4  # seconds that a step costs besides, however small the system
+
+
+def seconds(matrices: Matrices) -> tuple[float, float]:
+    """Forecast those of a step with one solve, and of the factor. Collective."""
+    solve = SOLVE[matrices.dimension] * matrices.K.matrix.getInfo()["nz_used"]
+    if matrices.dimension == 2:
+        solve *= max(matrices.size / CACHED, 1.0) ** FILL
+    return solve + CALL, SET_UP * solve
+
 
 class Inverse:
     """Products and solves with a sum A of matrices. The user's `options` decide, if any."""
 
-    def __init__(self, matrices: Matrices, options: Options | None) -> None:
+    def __init__(self, matrices: Matrices, options: Options | None, cleanup: ExitStack) -> None:
         self._matrices, self._options = matrices, options
         self._A: Operator | None = None
         self._solver: LinearSolver | None = None
         self._iterating, self._rtol = False, 1.0
-        self._cleanup = matrices.K.cleanup.enter_context(ExitStack())
+        self._cleanup = cleanup.enter_context(ExitStack())
 
     def renew(self, terms: Sequence[tuple[float, Operator]]) -> None:
         """Make A = Σ factor × operator."""
@@ -52,7 +65,7 @@ class Inverse:
 
     def require(self, rtol: float) -> None:
         """Solve to `rtol` or better from now on."""
-        self._rtol = min(self._rtol, rtol)
+        self._rtol = rtol
         self._present()[1].require(self._rtol)
 
     def solve(self, b: Array) -> Array:

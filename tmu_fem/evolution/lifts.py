@@ -52,7 +52,7 @@ class Lifted:
         for values, signal in system.drivers:
             H = values.copy()
             load = force(values) + shift * (M @ values)
-            load += drag * system.resistance(values, solver.corrected)
+            load += drag * damping.resistance(values, solver.corrected)
             H[free] = -solver.solve(load[free])
             s = signal + Panels.constant(-float(signal(np.array(0.0))), 0.0, T)
             regular, speed = s * shift, s.derivative()
@@ -60,7 +60,7 @@ class Lifted:
                 regular += speed * -rate
             if damping.matrix is not None:
                 pull = s * drag + speed * (damping.beta * drag - 1)
-                resistance = system.resistance(H, solver.corrected)
+                resistance = damping.resistance(H, solver.corrected)
                 dragged.append(Term(resistance[free], Forcing(regular=pull)))
             forcing = Forcing(regular=regular, weak=speed * -1.0)
             vectors.append(H)

@@ -16,14 +16,14 @@ SHORTEST = 1e-10  # of a panel: the shortest transient that is looked for
 GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples avoid every period, and so aliasing
 
 
-class Samples(NamedTuple):
+class SampleTimes(NamedTuple):
     """A rough quadrature rule on (0, T)."""
 
     times: Array
     weights: Array
 
     @classmethod
-    def of(cls, forcings: Sequence[Forcing], T: float, decay: float = 0.0) -> "Samples":
+    def of(cls, forcings: Sequence[Forcing], T: float, decay: float = 0.0) -> "SampleTimes":
         """Return a rule for a motion whose transients die at rates up to `decay`."""
         edges = merge([np.array([0.0, T]), *(e for forcing in forcings for e in forcing.edges())])
         picks = np.linspace(0, edges.size - 1, COUNT).astype(int)

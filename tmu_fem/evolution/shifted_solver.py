@@ -6,6 +6,7 @@ error. So where it matters, each solve is corrected by its residual in that prod
 """
 
 from collections.abc import Callable
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from tmu_fem.evolution.inverse import Inverse
 from tmu_fem.evolution.system import Matrices
 from tmu_fem.runtime.checks import EPS, Array
 
-Losses = Callable[[float], Operator]
+Losses = Callable[[float, ExitStack], Operator]
 
 MARGIN = 1e3  # of σ over the rounding of K, so that each correction gains three digits
 HARMLESS = 100  # a σ this many times the wanted one is not worth a second factorisation
@@ -32,8 +33,9 @@ class ShiftedSolver:
         corrected: whether products and solves are those of `Matrices.force`. It may be set.
     """
 
-    def __init__(self, matrices: Matrices, options: Options | None) -> None:
-        self._matrices, self._inverse = matrices, Inverse(matrices, options)
+    def __init__(self, matrices: Matrices, options: Options | None, cleanup: ExitStack) -> None:
+        self._matrices, self._inverse = matrices, Inverse(matrices, options, cleanup)
+        self._of_loss = cleanup.enter_context(ExitStack())
         self.shift, self.wanted, self.corrected = 0.0, 0.0, False
         self.rounding = 2 * EPS * matrices.top
         self._measured = False
@@ -93,14 +95,11 @@ class ShiftedSolver:
             return np.full(mu.shape, self.rounding)
         return np.sqrt(EPS * self.rounding * np.abs(mu))  # strains are rounded, not their squares
 
-    def close(self) -> None:
-        """Free A and its factor, after the last solve."""
-        self._inverse.close()
-
     def _prepare(self, shift: float, rtol: float) -> None:
         self.shift = shift
         terms = [(1.0, self._matrices.K), (shift, self._matrices.M)]
-        self._loss = self._losses(np.sqrt(shift)) if self._losses else None
+        self._of_loss.close()
+        self._loss = self._losses(np.sqrt(shift), self._of_loss) if self._losses else None
         self._inverse.renew(terms if self._loss is None else [*terms, (1.0, self._loss)])
         self._inverse.require(rtol)
 

@@ -64,8 +64,8 @@ def _stillness(system: System) -> Array:
     """Return the norms up to which a motion is only the error of the data."""
     stillness, matrices = AT_REST * system.noise, system.matrices
     if not system.drivers and all(term.forcing.is_constant for term in system.loads):
-        squares = [system.initial_strain, matrices.dot(system.u0, matrices.full_M @ system.u0)]
-        stillness += EQUILIBRIUM * np.sqrt(system.T * np.abs(squares))
+        inertia = float(matrices.dot(system.u0, matrices.full_M @ system.u0))
+        stillness += EQUILIBRIUM * np.sqrt(system.T * np.abs([system.initial_strain, inertia]))
     return stillness
 
 

@@ -1,6 +1,7 @@
 """What is to be evolved: the matrices, loads and initial data of M ü + C u̇ + K u = F."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -59,6 +60,7 @@ class Matrices:
         K: Operator,
         M: Operator,
         free: Array,
+        cleanup: ExitStack,
         elastic: Elastic | None = None,
         dimension: int = 1,
         section: float = 1,
@@ -66,7 +68,7 @@ class Matrices:
         self.comm, self.free, self.dimension, self.section = comm, free, dimension, section
         self.size = comm.allreduce(int(free.sum()))
         self.full_K, self.full_M = K, M
-        self.K, self.M = K.restricted(free), M.restricted(free)
+        self.K, self.M = K.restricted(free, cleanup), M.restricted(free, cleanup)
         self._elastic = elastic
 
     def force(self, x: Array) -> Array:
@@ -151,12 +153,6 @@ class System:
     def initial_strain(self) -> float:
         """u0ᵀK u0."""
         return self.matrices.strain(self.u0) if self.matrices.largest(np.abs(self.u0)) else 0.0
-
-    def resistance(self, x: Array, accurately: bool) -> Array:
-        """Return the damping's `matrix` × x on all entries; `accurately` as `Matrices.force` is."""
-        if accurately and self.damping.viscous:
-            return self.damping.viscous(x)
-        return np.zeros(x.size) if self.damping.matrix is None else self.damping.matrix @ x
 
     @cached_property
     def fastest_decay(self) -> float:

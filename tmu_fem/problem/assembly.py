@@ -1,6 +1,5 @@
 """Turn a problem into the matrices, vectors and signals of a `System`."""
 
-from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +8,9 @@ from tmu_fem.evolution.system import System, Term
 from tmu_fem.ode.distributed import SharedSampler
 from tmu_fem.problem.boundary import Boundary
 from tmu_fem.problem.callables.loads import compress
-from tmu_fem.problem.damping_terms import assemble_damping
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.load_vectors import by_signal
-from tmu_fem.problem.matrices import assemble_matrices
+from tmu_fem.problem.model import Model
 from tmu_fem.problem.narrow_sources import QuadratureCheck
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
@@ -30,13 +28,12 @@ class DataError(NamedTuple):
 
 
 class Assembly:
-    """A problem's matrices and data. `cleanup` frees them. All is collective."""
+    """A problem's data, beside the matrices of a model. All is collective."""
 
-    def __init__(self, problem: WaveProblem, cleanup: ExitStack) -> None:
+    def __init__(self, problem: WaveProblem, model: Model) -> None:
         self._problem, self._boundary = problem, Boundary(problem)
         boundary, comm = self._boundary, problem.V.mesh.comm
-        self.matrices = assemble_matrices(problem, ~boundary.constrained, cleanup)
-        self._damping = assemble_damping(problem, self.matrices)
+        self.matrices, self._damping = model.operators(problem, ~boundary.constrained)
 
         self._u0 = fields.owned(boundary.start(problem.u0).x).copy()
         self._v0 = fields.owned(fields.interpolate(problem.V, problem.v0, "v0").x).copy()

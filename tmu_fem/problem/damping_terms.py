@@ -1,5 +1,7 @@
 """Assemble a problem's damping, and refuse a form that would feed energy in."""
 
+from contextlib import ExitStack
+
 import numpy as np
 import ufl
 
@@ -14,26 +16,30 @@ from tmu_fem.problem.matrices import FormProduct, assemble, check_symmetric, has
 ROUNDING = 1e-10  # of the largest diagonal entry: a smaller one is taken for zero
 
 
-def assemble_damping(problem: WaveProblem, matrices: Matrices) -> Damping:
-    """Return the sum of a problem's damping terms. Collective."""
-    terms = problem.damping
-    alpha = sum(term.alpha for term in terms if isinstance(term, Rayleigh))
-    beta = sum(term.beta for term in terms if isinstance(term, Rayleigh))
-    ratio = sum(term.ratio for term in terms if isinstance(term, ModalDamping))
-    forms = [term for term in terms if isinstance(term, ufl.Form)]
-    matrix = _checked(sum(forms), matrices) if forms else None
-    pml = next((term for term in terms if isinstance(term, PML)), None)
+def modal_terms(problem: WaveProblem) -> tuple[float, float, float]:
+    """Return the sums of Rayleigh's α and β, and of the modal ratios."""
+    rayleigh = [term for term in problem.damping if isinstance(term, Rayleigh)]
+    ratio = sum(term.ratio for term in problem.damping if isinstance(term, ModalDamping))
+    return sum(term.alpha for term in rayleigh), sum(term.beta for term in rayleigh), ratio
+
+
+def combined(
+    problem: WaveProblem, form: ufl.Form | None, C: Operator | None, cleanup: ExitStack
+) -> Damping:
+    """Return all of a problem's damping, given the sum of its forms as C. Collective."""
+    alpha, beta, ratio = modal_terms(problem)
+    pml = next((term for term in problem.damping if isinstance(term, PML)), None)
     if pml is None:
-        viscous = FormProduct(problem.V, sum(forms)).force if matrix else None
-        return Damping(alpha, beta, ratio, matrix, viscous=viscous)
-    layer = MatchedLayer(problem, pml, alpha, beta, matrices.K.cleanup)
-    matrix = Operator.sum([(1.0, matrix), (1.0, layer.damping)]) if matrix else layer.damping
+        viscous = FormProduct(problem.V, form).force if C else None
+        return Damping(alpha, beta, ratio, C, viscous=viscous)
+    layer = MatchedLayer(problem, pml, alpha, beta, cleanup)
+    matrix = Operator.sum([(1.0, C), (1.0, layer.damping)], cleanup) if C else layer.damping
     return Damping(alpha, beta, ratio, matrix, layer, layer.spring)
 
 
-def _checked(form: ufl.Form, matrices: Matrices) -> Operator | None:
-    """Return the form's matrix, or None if it is zero."""
-    C = assemble(form, matrices.K.cleanup)
+def checked_matrix(form: ufl.Form, matrices: Matrices, cleanup: ExitStack) -> Operator | None:
+    """Return the form's matrix, or None if it is zero. Collective."""
+    C = assemble(form, cleanup)
     check_symmetric(matrices, C, "damping")
     diagonal, image = C.diagonal(), np.abs(C @ C.random())
     if not (size := matrices.largest(np.maximum(np.abs(diagonal), image))):
@@ -43,10 +49,10 @@ def _checked(form: ufl.Form, matrices: Matrices) -> Operator | None:
 
     # A boundary's form is zero on most dofs. Count the inertia on the others alone.
     used = (diagonal > ROUNDING * size) | (image > ROUNDING * size)
-    part = C.restricted(used)
-    part.matrix.shift(ROUNDING * size)
-    negative = has_negative_eigenvalue(part, matrices.dimension)
-    part.matrix.destroy()
+    with ExitStack() as scratch:
+        part = C.restricted(used, scratch)
+        part.matrix.shift(ROUNDING * size)
+        negative = has_negative_eigenvalue(part, matrices.dimension)
     if negative:
         raise ValueError("the damping form is indefinite; it must be positive semi-definite")
     return C

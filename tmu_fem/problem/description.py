@@ -1,5 +1,6 @@
 """The description of a wave problem."""
 
+import copy
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -60,6 +61,7 @@ class WaveProblem:
     ) -> None:
         self.V, self.T, self.c, self.stiffness, self.mass = V, T, c, stiffness, mass
         self.damping, self.bcs, self.sources, self.u0, self.v0 = damping, bcs, sources, u0, v0
+        self._given_as_bcs: list[DrivenBoundary] = []
         self._check()
         for element in elements.parts(V.ufl_element()):
             if elements.has_derivative_dofs(element) and (fault := fault_of(V.mesh, element)):
@@ -75,6 +77,7 @@ class WaveProblem:
             conditions = _listed(self.bcs)
             self.bcs = tuple(bc for bc in conditions if not isinstance(bc, DrivenBoundary))
             driven = [bc for bc in conditions if isinstance(bc, DrivenBoundary)]
+            self._given_as_bcs = [*self._given_as_bcs, *driven]
             self.sources = (*driven, *_listed(self.sources))
             self.damping = tuple(_listed(self.damping))
             self._check_space()
@@ -181,6 +184,20 @@ def check_problem(problem: Any) -> None:
     if not isinstance(problem, WaveProblem):
         raise ValueError(f"problem must be a WaveProblem, got {type(problem).__name__}")
     problem._check()
+
+
+def varied(problem: WaveProblem, changes: dict[str, Any]) -> WaveProblem:
+    """Return a checked copy with other attributes. What was given as `bcs` stays. Collective."""
+    result = copy.copy(problem)
+    vars(result).update(changes)
+    if "sources" in changes:
+        held = [
+            bc for bc in problem._given_as_bcs if any(bc is s for s in _listed(problem.sources))
+        ]
+        others = _listed(changes["sources"])
+        result.sources = (*held, *(s for s in others if not any(s is bc for bc in held)))
+    check_problem(result)
+    return result
 
 
 def _check_signal(signal: Any) -> None:

@@ -27,16 +27,20 @@ SPANS = 1000  # cells that are enough for a median
 COUNTED = 20_000  # unknowns up to which K's inertia is worth a factorisation of its own
 
 
-def assemble_matrices(problem: WaveProblem, free: Array, cleanup: ExitStack) -> Matrices:
-    """Return the checked matrices, which `cleanup` frees. Collective."""
+def checked_matrices(
+    problem: WaveProblem,
+    stiffness: ufl.Form,
+    K: Operator,
+    M: Operator,
+    free: Array,
+    cleanup: ExitStack,
+) -> Matrices:
+    """Restrict the problem's matrices to the `free` dofs, and check them. Collective."""
     V, comm = problem.V, problem.V.mesh.comm
     if not comm.allreduce(int(free.sum())):
         raise ValueError("the Dirichlet conditions leave no degree of freedom")
-    stiffness, mass = forms(problem)
-    K = assemble(stiffness, cleanup)
-    M = _as_diagonal(V, mass, K) or assemble(mass, cleanup)
     elastic = FormProduct(V, stiffness)
-    matrices = Matrices(comm, K, M, free, elastic, V.mesh.topology.dim, _section(V))
+    matrices = Matrices(comm, K, M, free, cleanup, elastic, V.mesh.topology.dim, _section(V))
     check_symmetric(matrices, K, "stiffness")
     check_symmetric(matrices, M, "mass")
     _check_mass(matrices, users=problem.mass is not None)
@@ -106,14 +110,17 @@ def assemble(form: ufl.Form, cleanup: ExitStack) -> Operator:
     return operator
 
 
-def _as_diagonal(V: fem.FunctionSpace, mass: ufl.Form, like: Operator) -> Operator | None:
-    """Return the matrix of a mass that its rule lumps, without its many zeros. Collective."""
-    if not all("quadrature_rule" in integral.metadata() for integral in mass.integrals()):
-        return None
-    product, x = FormProduct(V, mass), like.random()
-    sums = product.force(np.ones(x.size))
-    is_diagonal = (np.abs(product.force(x) - sums * x) <= DIAGONAL * sums).all()
-    return None if V.mesh.comm.allreduce(not is_diagonal) else like.with_diagonal(sums)
+def assemble_mass(
+    V: fem.FunctionSpace, mass: ufl.Form, like: Operator, cleanup: ExitStack
+) -> Operator:
+    """The same; but if its rule lumps it, without its many zeros. Collective."""
+    if all("quadrature_rule" in integral.metadata() for integral in mass.integrals()):
+        product, x = FormProduct(V, mass), like.random()
+        sums = product.force(np.ones(x.size))
+        is_diagonal = (np.abs(product.force(x) - sums * x) <= DIAGONAL * sums).all()
+        if not V.mesh.comm.allreduce(not is_diagonal):
+            return like.with_diagonal(sums, cleanup)
+    return assemble(mass, cleanup)
 
 
 def check_symmetric(matrices: Matrices, A: Operator, name: str) -> None:
@@ -159,8 +166,8 @@ def has_negative_eigenvalue(A: Operator, dimension: int) -> bool:
 
 def _check_inertia(matrices: Matrices) -> None:
     """Refuse a K with an eigenvalue that is negative beyond round-off."""
-    A = Operator.sum([(1.0, matrices.K), (NEGATIVE * matrices.top, matrices.M)])
-    negative = has_negative_eigenvalue(A, matrices.dimension)
-    A.matrix.destroy()
+    with ExitStack() as cleanup:
+        A = Operator.sum([(1.0, matrices.K), (NEGATIVE * matrices.top, matrices.M)], cleanup)
+        negative = has_negative_eigenvalue(A, matrices.dimension)
     if negative:
         raise ValueError(NOT_SEMI_DEFINITE)

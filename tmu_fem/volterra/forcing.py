@@ -35,8 +35,13 @@ class Forcing:
     samples: Array = field(default_factory=lambda: np.empty(0))  # where a fine mesh does
 
     @property
+    def kicks(self) -> bool:
+        """Whether it acts on the velocity itself."""
+        return self.weak is not None or bool(self.impulses.size)
+
+    @property
     def is_constant(self) -> bool:
-        if self.weak is not None or self.impulses.size:
+        if self.kicks:
             return False
         series = np.zeros((1, 1)) if self.regular is None else self.regular.series
         return not (series[1:].any() or np.ptp(series[0]))

@@ -1,1 +1,1 @@
-"""`solve_wave`: the error budget, the projection in time, and the solution."""
+"""`solve_wave` and `WaveSolver`: the steps of a solve, its error budget, and its warnings."""

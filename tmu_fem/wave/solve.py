@@ -1,33 +1,29 @@
-"""The entry point for the wave equation."""
+"""The entry points for the wave equation: one solve, or many on one model."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from tmu_fem.algebra import linear_solver
-from tmu_fem.evolution.choice import choose_method
-from tmu_fem.evolution.interface import Estimate, Evolution, Norm
-from tmu_fem.evolution.shifted_solver import ShiftedSolver
-from tmu_fem.evolution.system import System
 from tmu_fem.ode.nodes import time_nodes
-from tmu_fem.ode.refine import FIRST_CELLS, Refinement
-from tmu_fem.problem.assembly import Assembly
-from tmu_fem.problem.description import WaveProblem, check_problem
-from tmu_fem.results.amplitudes import Amplitudes
-from tmu_fem.results.solution import ErrorParts, WaveSolution
-from tmu_fem.results.windows import Window, Windows
+from tmu_fem.problem.description import WaveProblem, check_problem, varied
+from tmu_fem.results.solution import WaveSolution
 from tmu_fem.runtime import checks, parallel
-from tmu_fem.runtime.checks import Array
-from tmu_fem.runtime.garbage import collect_if_due
 from tmu_fem.runtime.guard import guarded
 from tmu_fem.runtime.progress import Progress
-from tmu_fem.runtime.threads import one_blas_thread
-from tmu_fem.wave.budget.stopping import Budget, scale_of
+from tmu_fem.wave import steps
 from tmu_fem.wave.options import Options
 from tmu_fem.wave.resolution import Resolution
+
+
+class _AsPosed:
+    def __repr__(self) -> str:
+        return "<the problem's>"
+
+
+AS_POSED: Any = _AsPosed()  # None would mean zero
 
 
 @guarded
@@ -67,104 +63,97 @@ def solve_wave(
             and their factor come on top.
         progress: show a status line. By default, for long solves on a terminal.
     """
-    check_problem(problem)
-    comm = problem.V.mesh.comm
-    options = Options.checked(comm, degree, tol, norm, petsc_options, max_memory, progress)
-    mesh = None
-    if cells is not None or nodes is not None:
-        with parallel.together(comm):
-            mesh = time_nodes(0.0, problem.T, cells, nodes, options.degree)
-    parallel.require_same(comm, nodes=np.empty(0) if mesh is None else mesh)
-    resolution = Resolution(problem.V)
-    solution, complaint = solve(problem, options, mesh, inspect=resolution.measure)
-    if complaint:
-        checks.warn(complaint)
-    if too_coarse := resolution.complaint(solution, options, fixed=mesh is not None):
-        checks.warn(too_coarse, checks.ResolutionWarning)
-    return solution
+    with WaveSolver(problem, petsc_options=petsc_options, max_memory=max_memory) as solver:
+        solver._store.single = True
+        return solver.solve(
+            cells=cells, nodes=nodes, degree=degree, tol=tol, norm=norm, progress=progress
+        )
 
 
-def solve(
-    problem: WaveProblem,
-    options: Options,
-    mesh: Array | None = None,
-    status: Progress | None = None,
-    inspect: Callable[[System, Windows, Array], None] | None = None,
-) -> tuple[WaveSolution, str | None]:
-    """Return the solution on the time `mesh`, if any, and what to tell of a missed tolerance.
+class WaveSolver:
+    """Solves a problem many times, with other sources, initial data, T or options.
 
-    `status` is the line of a longer run that this solve is a part of. `inspect` is shown the result
-    before the matrices are freed.
+    It keeps the matrices, their factor, and any plan or basis that the next solve can use. It is
+    never stale: each solve reads the problem's constants, functions and mesh as they are then, and
+    does again what a change touches. Results stay valid after later solves, and after `close`.
+    Use it in a `with` block, which closes it. All methods are collective.
+
+    Args:
+        problem: the model, and the data of a solve that names no others.
+        petsc_options: as for `solve_wave`.
+        max_memory: likewise, for each solve. A basis that is kept counts towards it.
     """
-    collect_if_due(problem.V)
-    comm, fixed = problem.V.mesh.comm, mesh is not None
-    degree, tol, k, petsc_options, memory, progress = options
-    PETSc.garbage_cleanup(comm)
 
-    with ExitStack() as cleanup, one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
-        status = status or cleanup.enter_context(Progress(comm, progress))
-        assembly = Assembly(problem, cleanup)
-        solver = ShiftedSolver(assembly.matrices, petsc_options)
-        budget = Budget(k, tol, memory, problem.T, assembly.matrices.size, degree, fixed)
-
-        while True:
-            system, data_error = assembly.system(budget.source_accuracy, memory, status)
-            budget.allow_for(data_error)
-            method = choose_method(system, solver, budget, status)
-            evolutions, estimate = method.evolve(budget)
-            if not budget.tighten_sources(estimate):
-                break
-            del method, evolutions
-
-        if mesh is None:
-            solver.close()
-            windows = _adapt(degree, evolutions, estimate, budget, status)
-        else:
-            windows = _project(mesh, degree, evolutions, budget, status)
-            if budget.tighten_basis(estimate, windows):
-                evolutions, better = method.evolve(budget)
-                if mesh.size - 1 <= budget.most_cells(evolutions):
-                    estimate, windows = better, _project(mesh, degree, evolutions, budget, status)
-        if not np.isfinite(windows.norm[k] + windows.error[k]):
-            raise ValueError("the solution overflows double precision; rescale the problem")
-        complaint = budget.complaint(estimate, windows)
-        scale = scale_of(estimate, windows)
-        if inspect and not estimate.is_at_rest:
-            inspect(system, windows, scale)
-
-    errors = ErrorParts(*budget.parts(estimate, windows)[:, k].tolist())
-    converged = complaint is None
-    return WaveSolution(problem.V, windows, errors, k, float(scale[k]), converged), complaint
-
-
-def _project(
-    nodes: Array, degree: int, evolutions: list[Evolution], budget: Budget, status: Progress
-) -> Windows:
-    """Solve on a given time mesh."""
-    (evolution,) = evolutions
-    if nodes.size - 1 > (most := budget.most_cells(evolutions)):
-        raise ValueError(
-            f"{nodes.size - 1:,} time cells are past the limit max_memory = {budget.memory:.3g} "
-            f"bytes, which leaves room for {most:,} with {evolution.omega.size:,} modes"
+    @guarded
+    def __init__(
+        self,
+        problem: WaveProblem,
+        *,
+        petsc_options: linear_solver.Options | None = None,
+        max_memory: float = 4e9,
+    ) -> None:
+        check_problem(problem)
+        self._problem, self._V = problem, problem.V
+        options = Options.checked(
+            problem.V.mesh.comm, 1, None, "energy", petsc_options, max_memory, None
         )
-    status(f"solving on {nodes.size - 1:,} time cells")
-    return Windows([Window(evolution, Amplitudes.on(nodes, degree, evolution))])
+        self._limits = options.petsc_options, options.max_memory
+        self._cleanup, self._is_closed = ExitStack(), False
+        self._store = steps.Store(problem.V, self._cleanup, single=False)
 
+    @guarded
+    def solve(
+        self,
+        *,
+        sources: Any = AS_POSED,
+        u0: Any = AS_POSED,
+        v0: Any = AS_POSED,
+        T: float = AS_POSED,
+        cells: int | None = None,
+        nodes: ArrayLike | None = None,
+        degree: int = 6,
+        tol: float | None = None,
+        norm: str = "energy",
+        progress: bool | None = None,
+    ) -> WaveSolution:
+        """Solve with the given data in place of the problem's, which is left as it is.
 
-def _adapt(
-    degree: int, evolutions: list[Evolution], estimate: Estimate, budget: Budget, status: Progress
-) -> Windows:
-    """Solve on a time mesh refined for the tolerance, which windows share by their length."""
-    goal, most = budget.plan_time_mesh(evolutions, estimate), budget.most_cells(evolutions)
-    order, T, windows = degree + (goal.norm == Norm.DISPLACEMENT), evolutions[-1].span[1], []
-    for evolution in evolutions:
-        start, end = evolution.span
-        share = (end - start) / T
-        cells = max(int(share * most), FIRST_CELLS)
-        refinement = Refinement(goal.tol, order, cells, evolution.motion.forcings)
-        nodes, scale = np.linspace(start, end, FIRST_CELLS + 1), goal.scale * np.sqrt(share)
-        amplitudes = Amplitudes.adapted(
-            nodes, degree, evolution, refinement, goal.norm, scale, status
-        )
-        windows.append(Window(evolution, amplitudes))
-    return Windows(windows)
+        `sources`, `u0`, `v0` and `T` are as for `WaveProblem`, and the rest as for `solve_wave`.
+        A `DrivenBoundary` among the problem's `bcs` stays; one among its `sources` is replaced.
+        """
+        comm = self._V.mesh.comm
+        with parallel.together(comm):
+            if self._is_closed:
+                raise ValueError("this WaveSolver is closed; make a new one")
+            if self._problem.V is not self._V:
+                raise ValueError("the problem has another V now; make a new WaveSolver for it")
+        data = {"sources": sources, "u0": u0, "v0": v0, "T": T}
+        problem = varied(self._problem, {k: x for k, x in data.items() if x is not AS_POSED})
+        options = Options.checked(comm, degree, tol, norm, *self._limits, progress)
+        mesh = None
+        with parallel.together(comm):
+            if cells is not None or nodes is not None:
+                mesh = time_nodes(0.0, problem.T, cells, nodes, options.degree)
+        parallel.require_same(comm, nodes=np.empty(0) if mesh is None else mesh)
+
+        resolution = Resolution(problem.V)
+        with Progress(comm, options.progress) as status:
+            solution, complaint = steps.solve(
+                problem, options, self._store, status, mesh, resolution.measure
+            )
+        if complaint:
+            checks.warn(complaint)
+        if too_coarse := resolution.complaint(solution, options, fixed=mesh is not None):
+            checks.warn(too_coarse, checks.ResolutionWarning)
+        return solution
+
+    def close(self) -> None:
+        """Free all that is kept. Closing again does nothing."""
+        self.__exit__(None, None, None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._is_closed = True
+        self._cleanup.__exit__(*error)

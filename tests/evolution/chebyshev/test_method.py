@@ -10,13 +10,14 @@ from scipy import linalg
 
 from tests.support.dense_systems import Dense, Harmonic, Tolerance, chain, motion
 from tmu_fem import Ricker
+from tmu_fem.evolution import choice
 from tmu_fem.evolution.chebyshev.method import Chebyshev, cost
 from tmu_fem.evolution.chebyshev.recurrence import Recurrence
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.krylov.method import Krylov
 from tmu_fem.evolution.laguerre.method import Laguerre
-from tmu_fem.evolution.shifted_solver import ShiftedSolver
 from tmu_fem.evolution.system import Term
+from tmu_fem.evolution.workspace import Workspace
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.volterra.forcing import Sampler
 
@@ -55,12 +56,8 @@ def lumped(dense, cleanup):
     return system
 
 
-def alone(system):
-    return Chebyshev(system, QUIET, lambda: pytest.fail("it gave way"))
-
-
-def other(kind, system):
-    return kind(system, ShiftedSolver(system.matrices, None), QUIET)
+def made(kind, system, cleanup):
+    return kind(system, Workspace(system.matrices, None, cleanup), QUIET)
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-8])
@@ -69,8 +66,8 @@ def other(kind, system):
 def test_the_tolerance_is_met_and_the_estimate_is_honest(cleanup, kind, norm, tol):
     dense, goal = Dense(K, M, **DATA[kind]), Tolerance(tol, norm)
     system = lumped(dense, cleanup)
-    assert cost(system, goal) < np.inf
-    (evolution,), estimate = alone(system).evolve(goal)
+    assert cost(system, goal) is not None
+    (evolution,), estimate = made(Chebyshev, system, cleanup).evolve(goal)
     error, size = dense.errors(evolution, cells=60)
     assert error[norm] <= tol * size[norm] and estimate.size.norm == pytest.approx(size, rel=0.01)
     assert (error <= 2 * np.hypot(estimate.error, estimate.round_off) + 1e-12 * size).all()
@@ -81,8 +78,8 @@ def test_a_pulse_moves_as_by_the_other_methods_with_few_vectors(cleanup, kind):
     system = lumped(Dense(*lumped_chain(400), held=[0]), cleanup)
     pulse = Term(np.eye(399)[150], Sampler(0.0, 1.0).forcing(Ricker(5, 0.35)).compact())
     system, times = replace(system, loads=[pulse]), np.linspace(0.01, 1, 40)
-    (ours,), estimate = alone(system).evolve(Tolerance(1e-8))
-    (theirs,), _ = other(kind, system).evolve(Tolerance(1e-9))
+    (ours,), estimate = made(Chebyshev, system, cleanup).evolve(Tolerance(1e-8))
+    (theirs,), _ = made(kind, system, cleanup).evolve(Tolerance(1e-9))
     for found, expected in zip(motion(ours, times), motion(theirs, times), strict=True):
         assert linalg.norm(found - expected) < 2e-8 * linalg.norm(expected)
     assert ours.omega.size < 70 and 300 < estimate.work < 560
@@ -90,7 +87,7 @@ def test_a_pulse_moves_as_by_the_other_methods_with_few_vectors(cleanup, kind):
 
 def test_a_later_call_goes_on_to_a_finer_tolerance(cleanup):
     dense = Dense(K, M, **DATA["point"])
-    method = alone(lumped(dense, cleanup))
+    method = made(Chebyshev, lumped(dense, cleanup), cleanup)
     (first,), _ = method.evolve(Tolerance(1e-2))
     assert method.evolve(Tolerance(1e-2))[0] == [first]
     error, size = dense.errors(method.evolve(Tolerance(1e-7))[0][0])
@@ -101,13 +98,13 @@ def test_a_later_call_goes_on_to_a_finer_tolerance(cleanup):
 def test_the_bound_on_the_spectrum_is_safe_and_for_a_chain_tight(cleanup, seed):
     factor = np.random.default_rng(seed).normal(size=(N, N)) * (abs(X - X[:, None]) < 0.05)
     for stiffness, slack in ((factor @ factor.T, 2.0), (chain(N, seed)[0], 1.05)):
-        bound = Recurrence(lumped(Dense(stiffness, M), cleanup).matrices, 0.0).bound
+        bound = Recurrence(lumped(Dense(stiffness, M), cleanup).matrices, 0.0, cleanup).bound
         assert 1 <= bound / linalg.eigvalsh(stiffness, M)[-1] < slack
 
 
 def test_entries_that_are_left_out_count_as_doubt(cleanup):
     noise = 1e-9 * np.cos(np.outer(np.arange(N), np.arange(N)))
-    recurrence = Recurrence(lumped(Dense(K + noise, M), cleanup).matrices, 1e-10)
+    recurrence = Recurrence(lumped(Dense(K + noise, M), cleanup).matrices, 1e-10, cleanup)
     sifted = np.array([recurrence.matrices.K @ x for x in np.eye(N)])
     moved = linalg.eigvalsh(sifted, M) - linalg.eigvalsh(K + noise, M)
     assert np.count_nonzero(sifted) == 3 * N - 2
@@ -118,7 +115,7 @@ def test_entries_that_are_left_out_count_as_doubt(cleanup):
 def test_an_indefinite_stiffness_is_refused(cleanup, softening):
     system = lumped(Dense(K - softening * M, M, **DATA["free body"]), cleanup)
     with np.errstate(all="ignore"), pytest.raises(ValueError, match="not positive semi-definite"):
-        alone(system).evolve(Tolerance(1e-4))
+        made(Chebyshev, system, cleanup).evolve(Tolerance(1e-4))
 
 
 @pytest.mark.parametrize(
@@ -136,15 +133,15 @@ def test_an_indefinite_stiffness_is_refused(cleanup, softening):
     ],
     ids=lambda data: next(reversed(data)),
 )
-def test_what_it_does_not_serve_has_no_finite_cost(cleanup, data):
+def test_what_it_does_not_serve_has_no_cost(cleanup, data):
     system = lumped(Dense(K, M, **(DATA["free body"] | data)), cleanup)
-    assert cost(system, Tolerance(1e-4)) == np.inf
+    assert cost(system, Tolerance(1e-4)) is None
 
 
 def test_nor_has_a_full_mass_or_too_little_memory(cleanup):
     dense = Dense(K, M, **DATA["free body"])
-    assert cost(dense.system(cleanup), Tolerance(1e-4)) == np.inf
-    assert cost(lumped(dense, cleanup), Tolerance(1e-4, memory=1e4)) == np.inf
+    assert cost(dense.system(cleanup), Tolerance(1e-4)) is None
+    assert cost(lumped(dense, cleanup), Tolerance(1e-4, memory=1e4)) is None
 
 
 @pytest.mark.parametrize(
@@ -154,6 +151,9 @@ def test_nor_has_a_full_mass_or_too_little_memory(cleanup):
 )
 def test_it_gives_way_where_it_cannot_meet_the_goal(cleanup, goal, load):
     system = lumped(Dense(K, M, loads=[sine(load, 25.0)]), cleanup)
-    _, estimate = Chebyshev(system, QUIET, lambda: other(Krylov, system)).evolve(goal)
-    _, expected = other(Krylov, system).evolve(goal)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choice, "ranked", lambda *_: [Chebyshev, Krylov])
+        cheapest = choice.Cheapest(system, Workspace(system.matrices, None, cleanup), goal, QUIET)
+    _, estimate = cheapest.evolve(goal)
+    _, expected = made(Krylov, system, cleanup).evolve(goal)
     assert estimate.work == expected.work and (estimate.error == expected.error).all()

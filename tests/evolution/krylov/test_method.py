@@ -75,7 +75,7 @@ def test_a_later_call_goes_on_and_leaves_the_first_result_alone(krylov):
     assert method.evolve(goal)[1] is rough
     goal.tol = 1e-4
     (second,), fine = method.evolve(goal)
-    assert any(estimate is rough for estimate in goal.seen) and rough.size < fine.size < 200
+    assert any(estimate is rough for estimate in goal.seen) and rough.work < fine.work < 200
     error, size = dense.errors(second)
     assert error[Norm.ENERGY] < 3e-4 * size[Norm.ENERGY]
     assert np.array_equal(motion(first, TIMES), before)

@@ -14,7 +14,7 @@ from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.laguerre import functions as laguerre
 from tmu_fem.evolution.laguerre.method import Laguerre
-from tmu_fem.evolution.shifted_solver import ShiftedSolver
+from tmu_fem.evolution.workspace import Workspace
 from tmu_fem.runtime.progress import Progress
 
 N = 60
@@ -35,7 +35,9 @@ def march(dense, goal, cleanup, C=None):
     system = dense.system(cleanup)
     if C is not None:
         system = replace(system, damping=Damping(matrix=operator(C, cleanup)))
-    method = Laguerre(system, ShiftedSolver(system.matrices, None), Progress(MPI.COMM_SELF, False))
+    method = Laguerre(
+        system, Workspace(system.matrices, None, cleanup), Progress(MPI.COMM_SELF, False)
+    )
     evolutions, estimate = method.evolve(goal)
     rules = [composite_gauss(np.linspace(*e.span, 41), 5) for e in evolutions]
     times, weights = np.hstack(rules)

@@ -6,22 +6,24 @@ folded into the solution's few vectors as they are made. The whole march shows t
 sharply, and so the plan's true error. What does not suit the method is left to another.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
-from tmu_fem.evolution.chebyshev import plan as response
+from tmu_fem.evolution.chebyshev.cost import FINEST, LIMITING, WORK_VECTORS, cost
 from tmu_fem.evolution.chebyshev.plan import Plan, Planner
-from tmu_fem.evolution.chebyshev.recurrence import BLOCK, Recurrence
-from tmu_fem.evolution.frequency import band, excited_frequency, is_abrupt
-from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Method, Scope
+from tmu_fem.evolution.chebyshev.recurrence import Recurrence
+from tmu_fem.evolution.frequency import excited_frequency
+from tmu_fem.evolution.interface import Cost, Estimate, Evolution, Evolved, Goal, Scope
 from tmu_fem.evolution.lifts import Lifts
 from tmu_fem.evolution.polynomial import diagonalised
 from tmu_fem.evolution.size import Sampled, size_of
 from tmu_fem.evolution.system import System
+from tmu_fem.evolution.workspace import Workspace
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import EPS, Array
+from tmu_fem.runtime.kept import digest
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import Panels
@@ -29,66 +31,33 @@ from tmu_fem.volterra.panels import Panels
 PILOT_TERMS, PILOT_SHARE = 32, 1 / 20  # the short march: at least, and of the whole
 MOST_RUNS, MARGIN = 3, 0.5  # for one goal; and what a further run aims at, of what would just do
 ROUND_OFF_ENTRY = 1e-12  # of K's diagonal: no larger entry is left out
-HARMLESS, LIMITING = 0.01, 0.5  # of the tolerance: the effect of one such entry, and of all doubt
-FINEST = 1e-12  # of the tolerance
+HARMLESS = 0.01  # of the tolerance: the effect of one such entry
 RIDGE = 1e-12  # keeps a Gram matrix definite, however dependent the vectors
-WORK_VECTORS = 2 * BLOCK + 8
-LARGEST_TABLE = 2e7  # nodes × coefficients in time × loads. It grows like T², so it has a limit
-
-# The forecast, in seconds on the scale of `choice`.
-BOUND_OVER_TOP = 2.0
-PER_ENTRY, PER_CALL = 4e-10, 1e-5  # of a term: for each entry of K, round-off included, and besides
-PER_PRODUCT = 4e-11  # of two numbers, within a product of matrices
-PER_COEFFICIENT, SET_UP = 2e-7, 0.02  # of the plan
-TIME_COEFFICIENTS = 1.5  # for each radian
-
-
-def cost(system: System, goal: Goal) -> float:
-    """Forecast the seconds, or return infinity if the method does not apply. Collective."""
-    matrices, damping, loads = system.matrices, system.damping, len(system.loads)
-    if matrices.M.lumped is None or not damping.is_modal or damping.ratio or system.drivers:
-        return np.inf
-    if any(matrices.largest(np.abs(x)) for x in (system.u0, system.v0)) or not matrices.top:
-        return np.inf
-    if not loads or any(is_abrupt(term.forcing) for term in system.loads):
-        return np.inf
-    n, bound, frequency = matrices.size, BOUND_OVER_TOP * matrices.top, excited_frequency(system)
-    terms = loads * response.most_terms(system, bound)
-    radians = band(frequency, goal.tol) * system.T
-    rank, table = radians / np.pi + response.SPARE_RANK, terms * TIME_COEFFICIENTS * radians
-    too_fine = goal.tol < max(FINEST, EPS * bound * system.T / frequency / LIMITING)
-    if too_fine or table > LARGEST_TABLE or 8 * n * (rank + WORK_VECTORS) > goal.memory:
-        return np.inf
-    entries = matrices.K.matrix.getInfo()["nz_used"]
-    products = (terms + rank) * (PER_ENTRY * entries + PER_CALL)
-    folds = PER_PRODUCT * rank * (n * (terms + 3 * rank) + 10 * table)
-    return float(products + folds + PER_COEFFICIENT * table + SET_UP)
 
 
 class Chebyshev:
-    """A `Method` for systems of finite `cost`. It gives way to `other` if it cannot meet a goal."""
+    """A `Method` that gives way if it cannot meet a goal."""
 
-    def __init__(self, system: System, progress: Progress, other: Callable[[], Method]) -> None:
-        self._system, self._progress, self._other = system, progress, other
-        self._successor: Method | None = None
-        self._last: tuple[list[Evolution], Estimate] | None = None
+    @staticmethod
+    def cost(system: System, goal: Goal) -> Cost | None:
+        return cost(system, goal)
 
-    def evolve(self, goal: Goal) -> tuple[list[Evolution], Estimate]:
-        if self._successor is None:
-            if result := self._converge(goal):
-                return result
-            self._last, self._successor = None, self._other()
-        return self._successor.evolve(goal)
+    def __init__(self, system: System, workspace: Workspace, progress: Progress) -> None:
+        self._system, self._progress = system, progress
+        self._places = workspace.places(Chebyshev)
+        self._last: Evolved | None = None
 
-    def _converge(self, goal: Goal) -> tuple[list[Evolution], Estimate] | None:
+    def evolve(self, goal: Goal) -> Evolved | None:
         if self._last is None:
             self._prepare(goal)
         elif self._is_enough(goal, *self._last):
             return self._last
         tol, k = goal.tol, goal.norm
-        for _ in range(MOST_RUNS):
+        for attempt in range(MOST_RUNS):
             self._last = None  # free it first
-            if (plan := self._plan(tol, goal.memory)) is None:
+            if attempt:
+                self._places["plan"].close()
+            if (plan := self._plan(tol, goal)) is None:
                 return None
             self._last = self._run(plan)
             estimate = self._last[1]
@@ -104,24 +73,35 @@ class Chebyshev:
         return goal.may_stop(evolutions, [estimate], Scope(estimate.work, estimate.work, 1))
 
     def _prepare(self, goal: Goal) -> None:
-        """Make the recurrence, and take a first look at the loads' spectra."""
+        """Make the recurrence, unless one that leaves out no more is at hand."""
         system, matrices = self._system, self._system.matrices
         phase = matrices.top * system.T / excited_frequency(system)  # of a relative change in K
         tol = min(goal.tol, goal.finest) if goal.one_window else goal.tol
-        self._recurrence = Recurrence(matrices, min(ROUND_OFF_ENTRY, HARMLESS * tol / phase))
+        negligible = 10 ** np.floor(np.log10(min(ROUND_OFF_ENTRY, HARMLESS * tol / phase)))
+        make = partial(Recurrence, matrices, negligible)
+        self._recurrence = self._places["recurrence"].get(negligible, make)
         self._planner = Planner(system, self._recurrence.bound)
-        nodes = self._planner.nodes
-        terms = min(max(PILOT_TERMS, int(PILOT_SHARE * nodes)), nodes)
-        self._march(np.empty((len(system.loads), terms, 0)))
+        self._spectra = np.empty(0)
 
-    def _plan(self, tol: float, memory: float) -> Plan | None:
-        matrices, plan = self._system.matrices, None
-        with parallel.together(matrices.comm):
-            if matrices.comm.rank == 0 and tol >= FINEST:
-                plan = self._planner.plan(self._spectra, tol)
-        plan = matrices.comm.bcast(plan)
-        fits = plan and 8 * matrices.size * (len(plan.values) + WORK_VECTORS) <= memory
+    def _plan(self, tol: float, goal: Goal) -> Plan | None:
+        """A plan depends little on the load vectors, and a run tells its true error. So keep it."""
+        system, matrices = self._system, self._system.matrices
+        parts = [x for _, f in system.loads for x in (f.regular, f.weak) if x is not None]
+        signals = digest(*(array for part in parts for array in (part.edges, part.series)))
+        key = self._recurrence, system.damping, signals, goal.norm, goal.tol
+        plan = self._places["plan"].get(key, lambda _: self._new_plan(tol))
+        fits = plan and 8 * matrices.size * (len(plan.values) + WORK_VECTORS) <= goal.memory
         return plan if fits else None
+
+    def _new_plan(self, tol: float) -> Plan | None:
+        comm, nodes, plan = self._system.matrices.comm, self._planner.nodes, None
+        if not self._spectra.size:
+            terms = min(max(PILOT_TERMS, int(PILOT_SHARE * nodes)), nodes)
+            self._march(np.empty((len(self._system.loads), terms, 0)))
+        with parallel.together(comm):
+            if comm.rank == 0 and tol >= FINEST:
+                plan = self._planner.plan(self._spectra, tol)
+        return comm.bcast(plan)
 
     def _march(self, factors: Array) -> Array:
         """Return the sums with `factors`, as `Plan` has them, and update the spectra."""
@@ -136,7 +116,7 @@ class Chebyshev:
         self._spectra = np.array(spectra)
         return sums
 
-    def _run(self, plan: Plan) -> tuple[list[Evolution], Estimate]:
+    def _run(self, plan: Plan) -> Evolved:
         system, matrices = self._system, self._recurrence.matrices
         vectors = self._march(plan.factors)
         values = np.tensordot(self._orthogonalise(vectors), plan.values, 1)

@@ -32,15 +32,16 @@ class Recurrence:
         doubt: how far rounding, and what was left out, may move an eigenvalue.
     """
 
-    def __init__(self, matrices: Matrices, negligible: float) -> None:
+    def __init__(self, matrices: Matrices, negligible: float, cleanup: ExitStack) -> None:
         mass = matrices.M.diagonal()
         self.matrices, self.roots = copy.copy(matrices), np.sqrt(mass)
         rows, left_out = _sifted(matrices.K, negligible)
-        self.matrices.K = _operator(matrices, rows)
-        self.bound = _spectral_bound(matrices, _operator(matrices, abs(rows)), mass)
+        self.matrices.K = _operator(matrices, rows, cleanup)
+        with ExitStack() as scratch:
+            self.bound = _spectral_bound(matrices, _operator(matrices, abs(rows), scratch), mass)
         self.doubt = EPS * self.bound + matrices.largest(left_out / mass)
 
-        self._twice_X = _operator(matrices, rows).matrix
+        self._twice_X = _operator(matrices, rows, cleanup).matrix
         scale = self._twice_X.createVecLeft()
         scale.array_w[:] = 2 / np.sqrt(self.bound * mass)
         self._twice_X.diagonalScale(scale, scale)
@@ -109,11 +110,11 @@ def _sifted(K: Operator, negligible: float) -> tuple[sparse.csr_array, Array]:
     return rows, left_out
 
 
-def _operator(matrices: Matrices, rows: sparse.csr_array) -> Operator:
+def _operator(matrices: Matrices, rows: sparse.csr_array, cleanup: ExitStack) -> Operator:
     indices = (x.astype(PETSc.IntType, copy=False) for x in (rows.indptr, rows.indices))
     K = matrices.K
     matrix = PETSc.Mat().createAIJ(K.matrix.sizes, csr=(*indices, rows.data), comm=K.matrix.comm)
-    return Operator(matrix, K.cleanup)
+    return Operator(matrix, cleanup)
 
 
 def _spectral_bound(matrices: Matrices, sizes: Operator, mass: Array) -> float:

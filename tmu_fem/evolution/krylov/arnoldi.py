@@ -7,15 +7,17 @@ their coordinates are kept (two-level orthogonal Arnoldi). Q is orthonormal in K
 """
 
 from collections import deque
+from contextlib import ExitStack
 
 import numpy as np
 from scipy import linalg
 
 from tmu_fem.algebra.basis import BLOCK, Basis
 from tmu_fem.algebra.operator import Operator
+from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.krylov.lanczos import CLEANINGS, LEAST, NEGATIVE, NOTHING
 from tmu_fem.evolution.shifted_solver import ShiftedSolver
-from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, System, Term
+from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, Matrices, Term
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 
@@ -28,18 +30,19 @@ ROOM = 1.25  # the factor by which the small matrices grow when they are full
 class Pencil:
     """s²M + s(αM + βK + C) + K = (1 + sβ)(K + σM + drag × C), with C on the free entries."""
 
-    def __init__(self, system: System, C: Operator) -> None:
-        self.matrices, self.C = system.matrices, C.restricted(system.matrices.free)
-        self.alpha, self.beta = system.damping.alpha, system.damping.beta
-        self._system = system
+    def __init__(
+        self, matrices: Matrices, damping: Damping, C: Operator, cleanup: ExitStack
+    ) -> None:
+        self.matrices, self.C = matrices, C.restricted(matrices.free, cleanup)
+        self.alpha, self.beta, self._damping = damping.alpha, damping.beta, damping
 
-    def __call__(self, frequency: float) -> Operator:
+    def __call__(self, frequency: float, cleanup: ExitStack) -> Operator:
         """Return the `Losses` of a `ShiftedSolver` with the shift `frequency`²."""
-        return _Loss(self, self.drag(frequency**2))
+        return _Loss(self, self.drag(frequency**2), cleanup)
 
     def resistance(self, x: Array, accurately: bool) -> Array:
         """Return C x."""
-        return self._system.resistance(self.matrices.padded(x), accurately)[self.matrices.free]
+        return self._damping.resistance(self.matrices.padded(x), accurately)[self.matrices.free]
 
     def s(self, shift: float) -> float:
         half = (self.alpha - self.beta * shift) / 2
@@ -53,8 +56,8 @@ class Pencil:
 class _Loss(Operator):
     """drag × C. A solver that corrects its solves takes its products, so they are accurate."""
 
-    def __init__(self, pencil: Pencil, drag: float) -> None:
-        super().__init__(pencil.C.matrix * drag, pencil.C.cleanup)
+    def __init__(self, pencil: Pencil, drag: float, cleanup: ExitStack) -> None:
+        super().__init__(pencil.C.matrix * drag, cleanup)
         self._pencil, self._drag = pencil, drag
 
     def __matmul__(self, x: Array) -> Array:
@@ -92,8 +95,7 @@ class Arnoldi:
     def damping(self) -> Array:
         return self._projected[1, : self.basis.size, : self.basis.size]
 
-    def eigenpairs(self) -> tuple[Array, Array]:
-        size = self.basis.size
+    def eigenpairs(self, size: int) -> tuple[Array, Array]:
         values, vectors = linalg.eigh(self._projected[0, :size, :size], driver="evd")
         return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
 
@@ -122,7 +124,7 @@ class Arnoldi:
     def _seed(self, term: Term) -> Array:
         """Start from the response to b exp(st); for a load that kicks, from the velocity M⁻¹b."""
         b = term.vector / self._matrices.largest(np.abs(term.vector))
-        if term.forcing.weak is None and not term.forcing.impulses.size:
+        if not term.forcing.kicks:
             return np.outer([1.0, self._s], self._coordinates(self._solver.solve(b)))
         self._kicks.append(self._coordinates(self._matrices.solve_mass(b)))
         return np.outer([0.0, 1.0], self._kicks[-1])

@@ -91,8 +91,8 @@ class Lanczos:
         if k < 2 * self.width:
             self._loads.append(matrices.dot(self._vectors, q))
 
-    def eigenpairs(self) -> tuple[Array, Array]:
-        rows, size = self._band, self.basis.size
+    def eigenpairs(self, size: int) -> tuple[Array, Array]:
+        rows = self._band[:size]
         if size == 0:
             return np.empty(0), np.empty((0, 0))
         if self.width == 1:
@@ -112,7 +112,7 @@ class Lanczos:
     def _seed(self, term: Term) -> _Candidate:
         """Start from the static response A⁻¹b; for a load that kicks, from the velocity M⁻¹b."""
         b = term.vector / self._matrices.largest(np.abs(term.vector))
-        if term.forcing.weak is None and not term.forcing.impulses.size:
+        if not term.forcing.kicks:
             return _Candidate(b, 0)
         velocity = self._matrices.solve_mass(b)
         return _Candidate(self._solver @ velocity, 0, velocity)

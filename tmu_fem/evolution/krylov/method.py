@@ -6,24 +6,28 @@ The error of a basis is estimated by its distance from a larger one, both solved
 time. The smaller one is kept, so the estimate is of the solution that users get.
 """
 
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tmu_fem.algebra.basis import BLOCK
 from tmu_fem.evolution import shift
-from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Norm, Scope
+from tmu_fem.evolution.interface import Cost, Estimate, Evolved, Goal, Norm, Scope
 from tmu_fem.evolution.krylov.arnoldi import Arnoldi, Pencil
+from tmu_fem.evolution.krylov.cost import cost
 from tmu_fem.evolution.krylov.lanczos import Lanczos
 from tmu_fem.evolution.krylov.process import Process
 from tmu_fem.evolution.krylov.ritz import Ritz
 from tmu_fem.evolution.lifts import Lifted
-from tmu_fem.evolution.sample_times import Samples
-from tmu_fem.evolution.shifted_solver import ShiftedSolver
+from tmu_fem.evolution.sample_times import SampleTimes
 from tmu_fem.evolution.size import Sampled, size_of
 from tmu_fem.evolution.system import System
+from tmu_fem.evolution.workspace import Workspace
 from tmu_fem.runtime.checks import EPS, TINY, Array
+from tmu_fem.runtime.kept import digest
 from tmu_fem.runtime.progress import Progress
 
 LEAST_GROWTH, STEPS_PER_LOAD = 8, 3  # vectors: fewer would tell too little of the error
@@ -39,9 +43,7 @@ RESOLUTION = 1e-14  # of a state, for each radian of √σ T: differences below 
 MOST_MOVES = 5  # of the shift, so that it cannot go back and forth
 SQUARES = 6  # matrices of the basis's size on each rank: two for each stage that is alive
 COUPLED_SQUARES = 50  # the same with coupled modes, whose state is twice as long, and complex
-BYTES_PER_CUBE = (
-    4  # m coupled modes take time like m³, so the memory limits that too: 1,000 in 4 GB
-)
+BYTES_PER_CUBE = 4  # m coupled modes take time like m³, which this limits: 1,000 in 4 GB
 WORK_VECTORS = 6  # for each load
 UNDERFLOW = 1e-140  # of a norm: its square has lost its digits
 
@@ -54,22 +56,29 @@ class _Stage(NamedTuple):
 class Krylov:
     """A `Method` for any data. Its cost follows the number of modes that they excite."""
 
-    def __init__(self, system: System, solver: ShiftedSolver, progress: Progress) -> None:
-        self._system, self._solver, self._progress = system, solver, progress
+    @staticmethod
+    def cost(system: System, goal: Goal) -> Cost | None:
+        return cost(system, goal)
+
+    def __init__(self, system: System, workspace: Workspace, progress: Progress) -> None:
+        self._system, self._workspace, self._progress = system, workspace, progress
+        self._solver, self._places = workspace.solver, workspace.places(Krylov)
         self._frequencies: list[float] = []  # each √σ that was asked for
         self._estimates: list[Estimate] = []  # since the last start
-        self._share = 1.0  # of the motion in the solution, by which round-off must be smaller
-        C = system.damping.matrix
-        self._pencil = None if C is None else Pencil(system, C)
+        self._pencil: Pencil | None = None
+        if (C := system.damping.matrix) is not None:
+            make = partial(Pencil, system.matrices, system.damping, C)
+            self._pencil = self._places["pencil"].get(system.damping, make)
 
-    def evolve(self, goal: Goal) -> tuple[list[Evolution], Estimate]:
+    def evolve(self, goal: Goal) -> Evolved:
         if not self._frequencies:
-            self._start(shift.first_frequency(self._system), goal)
+            self._lessons = self._workspace.lessons(goal, shift.first_frequency(self._system))
+            self._start(self._lessons.frequency, goal)
         while not self._is_done(goal) and self._grow(goal):
             frequency = self._compare(goal)
             is_coarse = self._needs_more_digits(goal)
             if (is_rounded := self._needs_corrected_solves(goal)) or is_coarse:
-                self._solver.corrected |= is_rounded
+                self._lessons.accurate |= is_rounded
                 self._start(self._frequencies.pop(), goal)
             elif better := self._better_frequency(frequency, goal):
                 self._start(better, goal)
@@ -77,22 +86,37 @@ class Krylov:
         return [replace(kept, basis=kept.basis.head(kept.omega.size))], self._estimates[-1]
 
     def _start(self, frequency: float, goal: Goal) -> None:
-        """Begin a new basis with the shift `frequency`²."""
+        """Begin at the first vector of a basis with the shift `frequency`²."""
         system, n = self._system, self._system.matrices.size
         self._progress(f"factorising {n:,} unknowns")
         self._frequencies.append(frequency)
         solver, pencil, drift = self._solver, self._pencil, self._drift(goal)
+        self._lessons.frequency, solver.corrected = frequency, self._lessons.accurate
         solver.set_shift(frequency**2, max(drift / 10, 1e-12), pencil)
         self._lifted = lifted = Lifted(system, solver, pencil.drag(solver.shift) if pencil else 0.0)
-        start = solver, lifted.terms, lifted.offset, drift
-        self._process: Process = (
-            Arnoldi(pencil, *start) if pencil else Lanczos(system.matrices, *start)
-        )
+        self._process, self._size = self._process_for(lifted, drift), 0
         forcings = [term.forcing for term in lifted.terms]
-        self._samples = Samples.of(forcings, system.T, system.fastest_decay)
+        self._samples = SampleTimes.of(forcings, system.T, system.fastest_decay)
         self._kept = self._latest = self._stage(goal)
         self._estimates = []
         self._scope = Scope(n, self._capacity(goal.memory), self._process.width)
+
+    def _process_for(self, lifted: Lifted, drift: float) -> Process:
+        """A basis does not depend on the signals, so that of an earlier solve may serve."""
+        solver, pencil, matrices = self._solver, self._pencil, self._system.matrices
+        start = solver, lifted.terms, lifted.offset, drift
+        kicks = [term.forcing.kicks for term in lifted.terms]
+        vectors = digest(lifted.offset, kicks, *(term.vector for term in lifted.terms))
+        key = vectors, solver.shift, solver.corrected, pencil, drift
+
+        def make(_: ExitStack) -> Process:
+            return Arnoldi(pencil, *start) if pencil else Lanczos(matrices, *start)
+
+        return self._places["basis"].get(key, make)
+
+    @property
+    def _is_complete(self) -> bool:
+        return self._process.exhausted and self._size == self._process.basis.size
 
     def _capacity(self, memory: float) -> int:
         """Return the m for which m vectors, the work space and the m × m matrices fit."""
@@ -106,7 +130,7 @@ class Krylov:
 
     @property
     def _least_growth(self) -> int:
-        is_early = self._pencil is not None and self._process.basis.size <= FIRST_COUPLED
+        is_early = self._pencil is not None and self._size <= FIRST_COUPLED
         return max(
             FIRST_COUPLED if is_early else LEAST_GROWTH, STEPS_PER_LOAD * self._process.width
         )
@@ -115,11 +139,11 @@ class Krylov:
         if not self._estimates:
             return False
         kept = self._kept.ritz.evolution
-        return self._process.exhausted or goal.may_stop([kept], self._estimates, self._scope)
+        return self._is_complete or goal.may_stop([kept], self._estimates, self._scope)
 
     def _grow(self, goal: Goal) -> bool:
         """Add vectors, unless the memory has no room for enough to tell the error."""
-        process, size, error = self._process, self._process.basis.size, self._relative_error(goal)
+        process, size, error = self._process, self._size, self._relative_error(goal)
         # Coupled modes cost far more to compare than to add.
         growth = GROWTH_IF_NEAR if error < CONVERGING and not self._pencil else GROWTH_IF_FAR
         more = max(self._least_growth, int(size * growth))
@@ -130,11 +154,12 @@ class Krylov:
         while process.basis.size < target and not process.exhausted:
             process.step()
             self._progress(f"{process.basis.size} modes, error {known}, wanted {goal.tol:.1e}")
+        self._size = min(target, process.basis.size)
         return True
 
     def _stage(self, goal: Goal) -> _Stage:
-        negligible = NEGLIGIBLE * goal.tol * self._share
-        ritz = Ritz(self._system, self._solver, self._lifted, self._process, negligible)
+        negligible = NEGLIGIBLE * goal.tol * self._lessons.strictness
+        ritz = Ritz(self._system, self._solver, self._lifted, self._process, self._size, negligible)
         return _Stage(ritz, ritz.evolution.state(self._samples.times))
 
     def _compare(self, goal: Goal) -> float:
@@ -154,7 +179,7 @@ class Krylov:
         median = np.append(0.0, evolution.omega)[
             np.searchsorted(by_frequency, by_frequency[-1] / 2)
         ]
-        if self._process.exhausted:
+        if self._is_complete:
             self._kept, errors = large, np.zeros(errors.shape)
         phase = min(np.sqrt(self._solver.shift) * system.T, shift.HIGHEST)
         error = samples.norms(errors.sum(axis=2))
@@ -198,13 +223,15 @@ class Krylov:
         """Note a motion so small a share of the solution that the basis is too coarse for it."""
         last, before = self._estimates[-1], self._drift(goal)
         share = (last.scale + last.error)[goal.norm] / max(last.size.norm[goal.norm], TINY)
-        if last.is_at_rest or not 0 < share < SMALL_SHARE * self._share:
+        if last.is_at_rest or not 0 < share < SMALL_SHARE * self._lessons.strictness:
             return False
-        self._share = share
+        self._lessons.strictness = share
         return self._drift(goal) < SMALL_SHARE * before
 
     def _drift(self, goal: Goal) -> float:
-        return float(np.clip(DRIFT * goal.finest * self._share, LEAST_DRIFT, MOST_DRIFT))
+        return float(
+            np.clip(DRIFT * goal.finest * self._lessons.strictness, LEAST_DRIFT, MOST_DRIFT)
+        )
 
     def _needs_corrected_solves(self, goal: Goal) -> bool:
         """Tell whether the rounding of K or C moves the slowest mode by enough to matter."""
@@ -212,7 +239,9 @@ class Krylov:
         phase = self._solver.rounding * T / (2 * max(omega.min(initial=np.inf), 1 / T))
         if self._system.damping.viscous:
             phase += EPS * self._system.fastest_coupling * T / 2
-        return not self._solver.corrected and phase > NEGLIGIBLE * goal.tol * self._share
+        return (
+            not self._solver.corrected and phase > NEGLIGIBLE * goal.tol * self._lessons.strictness
+        )
 
     def _better_frequency(self, of_error: float, goal: Goal) -> float | None:
         """Return a √σ that is worth a new start, or None."""
@@ -225,6 +254,6 @@ class Krylov:
         else:
             excess = self._relative_error(goal) / goal.tol
             better = shift.next_frequency(
-                self._frequencies, of_error, excess, process.basis.size, process.width, self._system
+                self._frequencies, of_error, excess, self._size, process.width, self._system
             )
         return better if better and self._solver.would_change(better**2) else None

@@ -27,8 +27,8 @@ class Process(Protocol):
     def step(self) -> None:
         """Do one solve, which adds at most one vector. Collective."""
 
-    def eigenpairs(self) -> tuple[Array, Array]:
-        """Return the eigenvalues, descending, and the eigenvectors of QᵀMQ."""
+    def eigenpairs(self, size: int) -> tuple[Array, Array]:
+        """Return the eigenvalues, descending, and the eigenvectors of QᵀMQ, for `size` vectors."""
 
     def loads(self, vectors: Array) -> Array:
         """Return the products (terms, n) of the load vectors with Q × `vectors`."""

@@ -30,7 +30,7 @@ NEGATIVE, NEGATIVE_OF_TOP = 1e-7, 1e-12  # of σ and the largest μ: a μ that l
 
 
 class Ritz:
-    """The `evolution` in the basis as it stands. Making one is collective.
+    """The `evolution` in the first `size` vectors of a basis. Making one is collective.
 
     Attributes:
         rigid: marks the modes whose frequency cannot be told from zero, and is taken for it.
@@ -43,6 +43,7 @@ class Ritz:
         solver: ShiftedSolver,
         lifted: Lifted,
         process: Process,
+        size: int,
         negligible: float,
     ) -> None:
         """`negligible` is an error of phase that is worth no work."""
@@ -52,7 +53,7 @@ class Ritz:
         matrices, comm = self._matrices, self._matrices.comm
         # One rank's eigenvectors serve all: another's could differ in sign.
         with parallel.together(comm):
-            pairs = None if comm.rank else process.eigenpairs()
+            pairs = None if comm.rank else process.eigenpairs(size)
         theta, vectors = comm.bcast(pairs)
         if theta.min(initial=0.0) < -NEGATIVE / shift:
             raise ValueError(NOT_DEFINITE)
@@ -95,13 +96,14 @@ class Ritz:
         self._rates, self._negligible = system.damping.of_modes(omega), negligible
         self._coupled: Array | None = None  # the damping's matrix, in the modes
         if process.damping is not None and mu.size:
-            self._coupled = self._rotation.T @ process.damping @ self._rotation
+            C = process.damping[:size, :size]
+            self._coupled = self._rotation.T @ C @ self._rotation
             if solver.corrected and system.damping.viscous:  # as in `ShiftedSolver.doubt`
                 of_strains = np.sqrt(system.fastest_coupling * np.abs(self._coupled.diagonal()))
-                self._rate_doubt = EPS * (of_strains + shift * process.damping.max())
+                self._rate_doubt = EPS * (of_strains + shift * C.max())
             self._s = s = float(np.clip(np.sqrt(shift), LOWEST / system.T, HIGHEST / system.T))
             self.doubt += 2 * omega * ULPS * EPS * (s + mu / s)  # that of `decouple`
-        offset = process.watched @ self._rotation
+        offset = process.watched[:, :size] @ self._rotation
         offset[STIFFNESS, self.rigid] = 0.0
         self.evolution = Evolution(
             comm=comm,

@@ -5,15 +5,16 @@ coefficients of F. That step is far too long to follow the wave, but summing the
 error. The matrix is A = s²M + sC + K. We march x = u − u0.
 """
 
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
 
 from tmu_fem.algebra.operator import Operator
-from tmu_fem.evolution.damping import Layer
+from tmu_fem.evolution.damping import Damping, Layer
 from tmu_fem.evolution.shifted_solver import ShiftedSolver
-from tmu_fem.evolution.system import System
+from tmu_fem.evolution.system import Matrices, System
 from tmu_fem.runtime.checks import Array
 
 
@@ -32,6 +33,25 @@ class State(NamedTuple):
     memory: tuple[Array | float, Array | float] = (0.0, 0.0)  # a layer's ψ and χ
 
 
+class Losses:
+    """What damping adds to A, for a `ShiftedSolver`. `full` is the last, on all entries."""
+
+    def __init__(self, matrices: Matrices, damping: Damping, cleanup: ExitStack) -> None:
+        self._free, self._damping = matrices.free, damping
+        terms = [(damping.alpha, matrices.full_M), (damping.beta, matrices.full_K)]
+        terms = [(factor, A) for factor, A in (*terms, (1.0, damping.matrix)) if factor and A]
+        self.C = Operator.sum(terms, cleanup) if terms else None
+
+    def __call__(self, s: float, cleanup: ExitStack) -> Operator:
+        damping, terms = self._damping, [(s, self.C)] if self.C else []
+        if (layer := damping.layer) and damping.spring:
+            weights = layer.first if layer.second is None else layer.first + layer.second / s
+            memory = layer.matrix(weights / (s + layer.decay), cleanup)
+            terms += [(1.0, damping.spring), (1.0, memory)]
+        self.full = Operator.sum(terms, cleanup)
+        return self.full.restricted(self._free, cleanup)
+
+
 class Equation:
     """A system's terms as the march needs them. Collective.
 
@@ -41,16 +61,12 @@ class Equation:
         accurate: whether K x comes from `Matrices.force`. It may be set.
     """
 
-    def __init__(self, system: System, solver: ShiftedSolver) -> None:
+    def __init__(self, system: System, solver: ShiftedSolver, losses: Losses) -> None:
         self.system, self.solver, self.accurate = system, solver, False
-        matrices, damping = system.matrices, system.damping
-        self.free = np.flatnonzero(matrices.free)
+        self.free, self.C = np.flatnonzero(system.matrices.free), losses.C
         vectors = [term.vector for term in system.loads]
         self.loads = np.reshape(vectors, (len(vectors), self.free.size))
-        terms = [(damping.alpha, matrices.full_M), (damping.beta, matrices.full_K)]
-        terms = [(factor, A) for factor, A in (*terms, (1.0, damping.matrix)) if factor and A]
-        self.C = Operator.sum(terms) if terms else None
-        self._losses = self._loss if self.C else None  # one object, which the solver can tell
+        self._losses = losses if losses.C else None
 
     def prepare(self, s: float, rtol: float) -> None:
         """Factorise for about this s."""
@@ -61,7 +77,7 @@ class Equation:
         self.lifts = np.zeros((len(self.system.drivers), matrices.free.size))
         for H, (values, _) in zip(self.lifts, self.system.drivers, strict=True):
             force = matrices.full_K @ values + self.s**2 * (matrices.full_M @ values)
-            force += self._full_loss @ values if self.C else 0.0
+            force += self._losses.full @ values if self._losses else 0.0
             H[:] = values
             H[self.free] = -self.solver.solve(force[self.free])
 
@@ -70,15 +86,6 @@ class Equation:
         matrices, spring = self.system.matrices, self.system.damping.spring
         force = matrices.force(x) if self.accurate else matrices.full_K @ x
         return (force if spring is None else force + spring @ x)[self.free]
-
-    def _loss(self, s: float) -> Operator:
-        """Return what damping adds to A."""
-        damping, terms = self.system.damping, [(s, self.C)] if self.C else []
-        if (layer := damping.layer) and damping.spring:
-            weights = layer.first if layer.second is None else layer.first + layer.second / s
-            terms += [(1.0, damping.spring), (1.0, layer.matrix(weights / (s + layer.decay)))]
-        self._full_loss = Operator.sum(terms)
-        return self._full_loss.restricted(self.system.matrices.free)
 
 
 class Memory:

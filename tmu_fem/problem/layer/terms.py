@@ -39,7 +39,7 @@ class MatchedLayer:
         V, mesh = problem.V, problem.V.mesh
         if V.element.needs_dof_transformations:
             raise ValueError(f"a PML needs a Lagrange element, got {V.ufl_element()}")
-        self._V, self._cleanup, self._dim = V, cleanup, mesh.topology.dim
+        self._V, self._dim = V, mesh.topology.dim
         self._quadrature = quadrature = quadrature_for(V)
         profile = Profile(V, pml.box[:, : self._dim], quadrature)
         self._cells, points = profile.cells, profile.points
@@ -52,7 +52,7 @@ class MatchedLayer:
         self._inverse = np.ascontiguousarray(np.linalg.inv(jacobians).transpose(2, 3, 0, 1))
         self._measure = np.abs(np.linalg.det(jacobians)) * quadrature.reference_weights
         self._vector = fem.Function(V).x
-        self._set_terms(sigma, c**2, alpha, beta)
+        self._set_terms(sigma, c**2, alpha, beta, cleanup)
 
     def read(self, u: Array) -> Array:
         fields.owned(self._vector)[:] = u
@@ -75,7 +75,7 @@ class MatchedLayer:
         self._vector.scatter_reverse(la.InsertMode.add)
         return fields.owned(self._vector).copy()
 
-    def matrix(self, weights: Array) -> Operator:
+    def matrix(self, weights: Array, cleanup: ExitStack) -> Operator:
         V, dim, quadrature = self._V, self._dim, self._quadrature
         w, values = quadrature.coefficient((dim + 1,))
         values = values.reshape(-1, len(quadrature.points), dim + 1)
@@ -83,16 +83,18 @@ class MatchedLayer:
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         integrand = w[dim] * u * v + sum(w[i] * u.dx(i) * v.dx(i) for i in range(dim))
         dx = quadrature.dx(1, subdomain_data=meshtags(V.mesh, dim, self._cells, 1))
-        return assemble(integrand * dx, self._cleanup)
+        return assemble(integrand * dx, cleanup)
 
-    def _set_terms(self, sigma: Array, c2: Array, alpha: float, beta: float) -> None:
+    def _set_terms(
+        self, sigma: Array, c2: Array, alpha: float, beta: float, cleanup: ExitStack
+    ) -> None:
         """Split the equation's factors into e p + d + first/(p + σ) + second/(p(p + σ))."""
         dim, zero = self._dim, np.zeros((1, *c2.shape))
         following, other = np.roll(sigma, 1, axis=0), np.roll(sigma, 2, axis=0)
         S1, S2, S3 = sigma.sum(axis=0), (following * other).sum(axis=0), sigma.prod(axis=0)
         a, b = (c2 * (following + other - sigma))[:dim], (c2 * following * other)[:dim]
-        self.damping = self.matrix(np.concatenate([0 * a, [S1]]))
-        self.spring = self.matrix(np.concatenate([beta * a, [S2 + alpha * S1]]))
+        self.damping = self.matrix(np.concatenate([0 * a, [S1]]), cleanup)
+        self.spring = self.matrix(np.concatenate([beta * a, [S2 + alpha * S1]]), cleanup)
 
         rows = dim + (dim == 3 or alpha > 0)  # the value has no memory otherwise
         self.decay = np.concatenate([sigma[:dim], zero])[:rows]

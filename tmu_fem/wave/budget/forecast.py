@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm
-from tmu_fem.evolution.sample_times import Samples
+from tmu_fem.evolution.sample_times import SampleTimes
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 
+UNDER_WAY = 0.1  # the relative error from which a basis has begun to converge
 LEAST_ORDER = 0.1  # that a forecast assumes: an error that has not fallen yet still will
 AUDIBLE = 0.01  # of the loudest sample: a ringing that is quieter has not begun, or has ended
 FADINGS = 6  # a ringing that dies away is followed down by so many more factors of AUDIBLE
@@ -43,7 +44,7 @@ class Ringing:
     """
 
     def __init__(self, evolution: Evolution, T: float, degree: int) -> None:
-        samples, comm = Samples.of(evolution.motion.forcings, T), evolution.comm
+        samples, comm = SampleTimes.of(evolution.motion.forcings, T), evolution.comm
         parts = [batch.ringing(samples.times) for batch in evolution.batches()]
         squares = parallel.gather(comm, np.hstack([np.empty((samples.times.size, 0)), *parts]), 1)
         mode, durations, energies = _levels(squares, samples.weights)

@@ -1,0 +1,168 @@
+"""One run of the Laguerre method from 0 to T, window by window, with one s and one tolerance."""
+
+import itertools
+
+import numpy as np
+
+from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Norm
+from tmu_fem.evolution.laguerre.cost import (
+    WINDOW_RADIANS,
+)
+from tmu_fem.evolution.laguerre.functions import Kernel
+from tmu_fem.evolution.laguerre.march import Equation, State
+from tmu_fem.evolution.laguerre.signals import Signals
+from tmu_fem.evolution.laguerre.sketch import Sketch
+from tmu_fem.evolution.laguerre.tally import MARCH_SHARE, Tally
+from tmu_fem.evolution.laguerre.window_series import Loudness, Quality, WindowSeries
+from tmu_fem.evolution.lifts import Lifts
+from tmu_fem.evolution.polynomial import WINDOW_BYTES, diagonalised, kept_bytes
+from tmu_fem.evolution.size import Sampled, size_of
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.progress import Progress
+from tmu_fem.volterra.panels import Panels
+
+TAPER_SHARE, SIGNAL_SHARE = 0.1, 1e-3  # of the tolerance: what must not show in it
+COMPRESSION_SHARE = 1 - MARCH_SHARE
+STALLED = 0.5  # of the error of the stage before: what kinks leave falls more slowly than that
+FOR_SERIES = 0.7  # of the memory: the rest is left to the time mesh
+NORM_SAMPLES = 200  # in a window
+RESOLUTION = 1e-14  # of the norm, for each term: differences below that are noise
+
+Span = tuple[float, float, float]  # a window's start and end; until when its signals are smooth
+
+
+class Run:
+    """Making one marches through the `spans`. Collective.
+
+    It aims at `tol` in the goal's norm. For kinks, `settled_tol` in the displacement will do.
+
+    Attributes:
+        too_narrow: whether some window ran out of terms.
+        is_cramped: or out of memory.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        signals: Signals,
+        spans: list[Span],
+        goal: Goal,
+        tol: float,
+        settled_tol: float,
+        progress: Progress,
+    ) -> None:
+        self._equation, self._system, self._progress = equation, equation.system, progress
+        self._tally = Tally(equation.system, len(spans), tol, goal.norm)
+        self._lenient = Tally(equation.system, len(spans), settled_tol, Norm.DISPLACEMENT)
+        self.evolutions: list[Evolution] = []
+        self.too_narrow = self.is_cramped = False
+        self._march(signals, spans, goal, tol)
+        self.estimate: Estimate = equation.system.matrices.comm.bcast(self._estimate())
+
+    def _march(self, signals: Signals, spans: list[Span], goal: Goal, tol: float) -> None:
+        system, equation, matrices = self._system, self._equation, self._system.matrices
+        lifts, images = _lifts(equation)
+        longest = max(end - start for start, end, _ in spans)
+        sketcher = Sketch(matrices, int(np.ceil(equation.s * longest / WINDOW_RADIANS - 0.01)))
+        sizes = self._sizes(images)
+        so_far = signals.squares(np.array([end for _, end, _ in spans])) @ sizes**2
+
+        state = State(np.zeros(system.u0.size), system.v0, np.zeros(len(system.drivers)))
+        kernel, overhead = None, WINDOW_BYTES * matrices.comm.size
+        room = goal.memory * (FOR_SERIES if len(spans) > 1 else 1) - len(spans) * overhead
+        for number, (start, end, smooth_until) in enumerate(spans):
+            if kernel is None or not np.isclose(kernel.length, end - start, rtol=1e-11, atol=0):
+                kernel = Kernel(equation.s, end - start, TAPER_SHARE * tol / len(spans))
+            expansion = signals.expand(kernel, start, smooth_until)
+            level = Loudness(sizes, so_far[-1] * (end - start) / system.T, SIGNAL_SHARE * tol)
+            series = WindowSeries(equation, kernel, state, expansion, level, sketcher)
+            for tally in (self._tally, self._lenient):
+                tally.begin(start, end, so_far[-1], so_far[number])
+            count, quality = self._converge(series, kernel, f"t = {end:.3g}")
+
+            is_last, allowed = number == len(spans) - 1, self._compression(quality, goal.norm)
+            kept = series.compressed(count, allowed, max(room if is_last else room / 2, 0.0))
+            self.is_cramped |= kept.is_cramped
+            for tally in (self._tally, self._lenient):
+                tally.add(quality, kept.error, series.terms)
+            if not is_last:
+                state = series.end(count)
+            del series
+            factors = kept.vectors, np.append(start + kept.edges[:-1], end), kept.values
+            evolution = diagonalised(matrices, *factors, lifts, images, equation.accurate)
+            self.evolutions.append(evolution)
+            room -= kept_bytes(evolution, matrices.size) - overhead
+
+    def _compression(self, quality: Quality, norm: Norm) -> float:
+        """Return the energy error that compression may make. It need not beat the march."""
+        s, error = self._equation.s, quality.error
+        allowed = self._tally.allowed(quality) * (s if norm == Norm.DISPLACEMENT else 1)
+        reached = min(error[Norm.ENERGY], s * error[Norm.DISPLACEMENT])
+        return COMPRESSION_SHARE * max(allowed, reached)
+
+    def _converge(self, series: WindowSeries, kernel: Kernel, where: str) -> tuple[int, Quality]:
+        """March until a stage is good enough, or the stages run out. Return that stage.
+
+        Once its band has passed s and its error stalls, the lenient tally may accept it.
+        """
+        comm, before = self._system.matrices.comm, np.inf
+        for count, longer in itertools.pairwise(kernel.stages):
+            self._progress(f"marching to {where}: {longer} terms")
+            series.extend(longer)
+            quality = comm.bcast(series.quality(count))
+            error = quality.error[Norm.ENERGY]
+            has_stalled = error > STALLED * before and kernel.band(count) >= kernel.s
+            if self._tally.accepts(quality) or (has_stalled and self._lenient.accepts(quality)):
+                break
+            before = error
+        else:
+            self.too_narrow = True
+        return count, quality
+
+    def _sizes(self, images: Array) -> Array:
+        """Return the size of the load that each signal stands for, roughly in the norm of M⁻¹."""
+        matrices, equation = self._system.matrices, self._equation
+        vectors = np.vstack([equation.loads, equation.s * images[1, 1:]])
+        return np.sqrt(matrices.dot(vectors**2, 1 / matrices.M.diagonal()))
+
+    def _estimate(self) -> Estimate:
+        system, equation, tally = self._system, self._equation, self._tally
+        own, rounded, windows = np.zeros(2), np.zeros(2), []
+        doubt = 0.0 if equation.accurate else equation.solver.rounding
+        for evolution in self.evolutions:
+            times, weights = _rule(evolution)
+            state = evolution.state(times)
+            modal = weights @ evolution.modal_squares(state)
+            slowest = np.maximum(evolution.omega, 1 / system.T)
+            windows.append(Sampled(evolution, times, weights, state))
+            own += modal.sum(axis=1)
+            rounded += modal @ np.minimum(doubt * system.T / (2 * slowest), 1) ** 2
+        return Estimate(
+            work=tally.terms,
+            error=np.sqrt(tally.squares),
+            final=np.sqrt(system.T) * tally.carried,
+            round_off=np.sqrt(rounded),
+            floor=RESOLUTION * tally.terms * np.sqrt(own) + system.noise,
+            size=size_of(system, windows),
+        )
+
+
+def _rule(evolution: Evolution) -> tuple[Array, Array]:
+    """Return a rule for a window's norms. Like the series, it has most of its detail early."""
+    start, end = evolution.span
+    roots = (np.arange(NORM_SAMPLES) + 0.5) / NORM_SAMPLES
+    return start + (end - start) * roots**2, 2 * (end - start) * roots / NORM_SAMPLES
+
+
+def _lifts(equation: Equation) -> tuple[Lifts, Array]:
+    """Return u0 and the drivers' lifts, and K and M times them on the free entries."""
+    system, matrices = equation.system, equation.system.matrices
+    signals = [Panels.constant(1.0, 0.0, system.T)]
+    signals += [s + signals[0] * -float(s(np.array(0.0))) for _, s in system.drivers]
+    vectors = np.vstack([system.u0, equation.lifts])
+    forces = [system.initial_force, *(matrices.full_K @ H for H in equation.lifts)]
+    images = np.array([forces, [matrices.full_M @ x for x in vectors]])
+    gram = matrices.dot(images, vectors.T)
+    gram[0, :, 0] = gram[0, 0]
+    gram[0, 0, 0] = system.initial_strain
+    return Lifts(vectors, signals, gram), images[..., equation.free]

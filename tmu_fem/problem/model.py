@@ -1,0 +1,61 @@
+"""The matrices of a problem, kept between solves and assembled again when their data change."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from tmu_fem.evolution.damping import Damping
+from tmu_fem.evolution.system import Matrices
+from tmu_fem.problem.damping import PML
+from tmu_fem.problem.damping_terms import checked_matrix, combined, modal_terms
+from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.matrices import assemble, assemble_mass, checked_matrices, forms
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.kept import Kept, digest
+
+
+class Model:
+    """Holds the operators of problems on V. `cleanup` frees them. All is collective."""
+
+    def __init__(self, V: fem.FunctionSpace, cleanup: ExitStack) -> None:
+        places = [Kept(V.mesh.comm, cleanup) for _ in range(5)]
+        self._K, self._M, self._C, self._matrices, self._damping = places
+
+    def operators(self, problem: WaveProblem, free: Array) -> tuple[Matrices, Damping]:
+        """Return them as the problem is now. Each is the object of last time, if that is right."""
+        V, (stiffness, mass) = problem.V, forms(problem)
+        geometry = digest(V.mesh.geometry.x)
+        K = self._K.get((geometry, _state(stiffness)), lambda own: assemble(stiffness, own))
+        M = self._M.get((geometry, _state(mass)), lambda own: assemble_mass(V, mass, K, own))
+        matrices = self._matrices.get(
+            (K, M, digest(free)), lambda own: checked_matrices(problem, stiffness, K, M, free, own)
+        )
+
+        form = sum(term for term in problem.damping if isinstance(term, ufl.Form)) or None
+        C = self._C.get(
+            form and (geometry, _state(form)),
+            lambda own: form and checked_matrix(form, matrices, own),
+        )
+        layers = [(K, digest(term.box)) for term in problem.damping if isinstance(term, PML)]
+        key = C, modal_terms(problem), layers
+        return matrices, self._damping.get(key, lambda own: combined(problem, form, C, own))
+
+
+def _state(form: ufl.Form) -> tuple[Any, ...]:
+    """Return all that a form's matrix depends on, but for the mesh's coordinates."""
+    values = [function.x.array for function in form.coefficients()]
+    values += [constant.value for constant in form.constants()]
+    for integral in form.integrals():
+        data = integral.subdomain_data()
+        if isinstance(data, MeshTags):
+            values += [data.indices, data.values]
+        elif data is not None:  # pairs of a tag and its entities
+            values += [part for pair in data for part in pair]
+        rule = integral.metadata()
+        values += [
+            rule[name] for name in ("quadrature_points", "quadrature_weights") if name in rule
+        ]
+    return form.signature(), digest(*values)

@@ -1,0 +1,130 @@
+"""The steps of a wave solve: assemble, evolve, project in time, and judge."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from tmu_fem.evolution.choice import Cheapest
+from tmu_fem.evolution.interface import Estimate, Evolution, Norm
+from tmu_fem.evolution.system import System
+from tmu_fem.evolution.workspace import Workspace
+from tmu_fem.ode.refine import FIRST_CELLS, Refinement
+from tmu_fem.problem.assembly import Assembly
+from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.model import Model
+from tmu_fem.results.amplitudes import Amplitudes
+from tmu_fem.results.solution import ErrorParts, WaveSolution
+from tmu_fem.results.windows import Window, Windows
+from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.garbage import collect_if_due
+from tmu_fem.runtime.kept import Kept
+from tmu_fem.runtime.progress import Progress
+from tmu_fem.runtime.threads import one_blas_thread
+from tmu_fem.wave.budget import time_mesh
+from tmu_fem.wave.budget.shares import Budget
+from tmu_fem.wave.budget.stopping import Stopping
+from tmu_fem.wave.budget.verdict import Verdict
+from tmu_fem.wave.options import Options
+
+
+class Store:
+    """What solves on one space keep for each other: the `model`, and the methods' `workspace`.
+
+    `cleanup` frees them. The store of a `single` solve frees the factor as soon as it can.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, cleanup: ExitStack, single: bool) -> None:
+        self.model, self.workspace = Model(V, cleanup), Kept(V.mesh.comm, cleanup)
+        self.single = single
+
+
+def solve(
+    problem: WaveProblem,
+    options: Options,
+    store: Store,
+    status: Progress,
+    mesh: Array | None = None,
+    inspect: Callable[[System, Windows, Array], None] | None = None,
+) -> tuple[WaveSolution, str | None]:
+    """Return the solution on the time `mesh`, if any, and what to tell of a missed tolerance.
+
+    `inspect` is shown the result, and the size of its motion, beside the matrices.
+    """
+    collect_if_due(problem.V)
+    PETSc.garbage_cleanup(problem.V.mesh.comm)
+    with ExitStack() as if_failed, one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+        if_failed.push(store.workspace)  # which may then be half changed
+        assembly = Assembly(problem, store.model)
+        matrices, k = assembly.matrices, options.norm
+        make = partial(Workspace, matrices, options.petsc_options)
+        workspace = store.workspace.get(matrices, make)
+        budget = Budget(options, problem.T, matrices.size, fixed=mesh is not None)
+
+        while True:
+            system, data_error = assembly.system(budget.source_accuracy, budget.memory, status)
+            budget.begin(data_error)
+            goal = Stopping(budget)
+            method = Cheapest(system, workspace, goal, status)
+            evolutions, estimate = method.evolve(goal)
+            if not budget.tighten_sources(estimate):
+                break
+            del method, evolutions
+
+        if mesh is None:
+            if store.single:
+                store.workspace.close()
+            windows = _adapt(evolutions, estimate, budget, status)
+        else:
+            windows = _project(mesh, evolutions, budget, status)
+            if goal.tighten_basis(estimate, windows):
+                evolutions, better = method.evolve(goal)
+                if mesh.size - 1 <= time_mesh.most_cells(budget, evolutions):
+                    estimate, windows = better, _project(mesh, evolutions, budget, status)
+        if not np.isfinite(windows.norm[k] + windows.error[k]):
+            raise ValueError("the solution overflows double precision; rescale the problem")
+        verdict = Verdict(budget, estimate, windows)
+        if inspect and not estimate.is_at_rest:
+            inspect(system, windows, verdict.scale)
+        if_failed.pop_all()
+
+    errors, complaint = ErrorParts(*verdict.parts[:, k].tolist()), verdict.complaint()
+    scale, converged = float(verdict.scale[k]), complaint is None
+    return WaveSolution(problem.V, windows, errors, k, scale, converged), complaint
+
+
+def _project(
+    nodes: Array, evolutions: list[Evolution], budget: Budget, status: Progress
+) -> Windows:
+    """Solve on a given time mesh."""
+    (evolution,) = evolutions
+    if nodes.size - 1 > (most := time_mesh.most_cells(budget, evolutions)):
+        raise ValueError(
+            f"{nodes.size - 1:,} time cells are past the limit max_memory = {budget.memory:.3g} "
+            f"bytes, which leaves room for {most:,} with {evolution.omega.size:,} modes"
+        )
+    status(f"solving on {nodes.size - 1:,} time cells")
+    return Windows([Window(evolution, Amplitudes.on(nodes, budget.degree, evolution))])
+
+
+def _adapt(
+    evolutions: list[Evolution], estimate: Estimate, budget: Budget, status: Progress
+) -> Windows:
+    """Solve on a time mesh refined for the tolerance, which windows share by their length."""
+    goal = time_mesh.plan(budget, evolutions, estimate)
+    most, degree = time_mesh.most_cells(budget, evolutions), budget.degree
+    order, T, windows = degree + (goal.norm == Norm.DISPLACEMENT), evolutions[-1].span[1], []
+    for evolution in evolutions:
+        start, end = evolution.span
+        share = (end - start) / T
+        cells = max(int(share * most), FIRST_CELLS)
+        refinement = Refinement(goal.tol, order, cells, evolution.motion.forcings)
+        nodes, scale = np.linspace(start, end, FIRST_CELLS + 1), goal.scale * np.sqrt(share)
+        amplitudes = Amplitudes.adapted(
+            nodes, degree, evolution, refinement, goal.norm, scale, status
+        )
+        windows.append(Window(evolution, amplitudes))
+    return Windows(windows)
