@@ -65,14 +65,19 @@ def _mesh(kind: str, n: int, dim: int) -> mesh.Mesh:
     return square
 
 
+def bump(domain: mesh.Mesh, centre: Any) -> Any:
+    """Return a source's shape."""
+    r = ufl.SpatialCoordinate(domain) - fem.Constant(domain, np.array(centre))
+    return ufl.exp(-ufl.dot(r, r) / (2 * WIDTH**2))
+
+
 def _sources(domain: mesh.Mesh, shots: int) -> list[Source]:
     """Each has a signal of its own, since sources with one signal count as one."""
-    x, dim, sources = ufl.SpatialCoordinate(domain), domain.geometry.dim, []
+    dim, sources = domain.geometry.dim, []
     centres = [CENTRE[:dim], *np.random.default_rng(0).uniform(0.2, 0.8, (shots - 1, dim))]
     for k, centre in enumerate(centres):
-        r = x - fem.Constant(domain, np.array(centre))
         signal = Ricker(PULSE.frequency, PULSE.delay + DELAYS * k / shots)
-        sources.append(Source(ufl.exp(-ufl.dot(r, r) / (2 * WIDTH**2)), signal))
+        sources.append(Source(bump(domain, centre), signal))
     return sources
 
 

@@ -1,14 +1,16 @@
 """`solve_wave` beside time steppers, on the Ricker benchmark."""
 
 import functools
+import time
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import steppers
+from benchmarks import measure, steppers
 from benchmarks.contest import TARGET, Contest, Run
-from benchmarks.ricker import ricker_problem
+from benchmarks.ricker import PULSE, bump, ricker_problem
+from tmu_fem import Source, WaveSolver
 
 
 def main() -> None:
@@ -29,9 +31,28 @@ def main() -> None:
     contest.report(f"against Gauss-Legendre, {stages} stages being the best", stepper, run, 2)
     _draw(curves)
 
+    _later_shot()
+
     contest = Contest(ricker_problem(damping="absorbing"))
     runs = contest.search(steppers.newmark, 2, 1300)
     contest.report("with absorbing sides, against Newmark", steppers.newmark, runs[-1], 15)
+
+
+def _later_shot() -> None:
+    """The later shot is at another place, so it shares no basis with the first."""
+    problem = ricker_problem()
+    other = Source(bump(problem.V.mesh, (0.6, 0.35)), PULSE)
+
+    def two_shots() -> tuple[float, float]:
+        start = time.perf_counter()
+        with WaveSolver(problem) as solver:
+            solver.solve(tol=TARGET)
+            first = time.perf_counter() - start
+            return first, measure.once(lambda: solver.solve(sources=other, tol=TARGET))[0]
+
+    first, later = np.min([two_shots() for _ in range(5)], axis=0)
+    figures = f"the first {first:.2f} s, a later one {later:.2f} s"
+    measure.report("shots with a WaveSolver", figures, later / first, "0.7", later <= 0.7 * first)
 
 
 def _draw(curves: dict[str, list[Run]]) -> None:

@@ -22,6 +22,7 @@ from tmu_fem.space import fields
 from tmu_fem.wave.options import Options
 
 FINEST = 1e-7  # the tolerance down to which solves are repeated for the estimate's sake alone
+TRUSTED_MOTION = 2 * TRUSTED  # of the motion alone, which is small in any short run
 MARGIN = 1.5  # times the estimate: a tolerance that is met even if a guess in it is too small
 
 POINT_SOURCE = (
@@ -91,7 +92,7 @@ def adapt_wave(
         checks.warn(str(caught.message), caught.category)
     if complaint:
         checks.warn(complaint)
-    elif options.tol is None and relative(trial.step) > TRUSTED and not trial.is_at_rest:
+    elif options.tol is None and _is_too_coarse(trial):
         checks.warn(
             f"the mesh is too coarse: the error is about {relative(trial.step):.0%}, "
             f"and past {TRUSTED:.0%} it may be larger than estimated; give a tol to refine it",
@@ -135,6 +136,11 @@ def _refine(
         f"{remedy}"
     )
     return trial, wholes, complaint
+
+
+def _is_too_coarse(trial: Trial) -> bool:
+    is_off = relative(trial.whole) > TRUSTED or relative(trial.step) > TRUSTED_MOTION
+    return is_off and not trial.is_at_rest
 
 
 def _doubt(trial: Trial) -> str | None:

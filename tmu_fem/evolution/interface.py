@@ -13,7 +13,7 @@ from tmu_fem.algebra.basis import Basis
 from tmu_fem.evolution.lifts import MASS, STIFFNESS, Lifts
 from tmu_fem.evolution.system import System
 from tmu_fem.runtime import parallel
-from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.moments import Moments
@@ -150,8 +150,14 @@ class Estimate:
 
     @property
     def scale(self) -> Array:
-        """What a tolerance is relative to."""
-        return self.size.norm if self.is_at_rest else np.minimum(self.size.norm, self.size.motion)
+        """What a tolerance is relative to: a small motion, and the norm where that is half motion.
+
+        Every wave has a mean over a short run, which is no reason for more work.
+        """
+        norm, motion = self.size.norm, self.size.motion
+        if self.is_at_rest:
+            return norm
+        return np.minimum(norm, motion * (1 + 2 * motion / np.maximum(norm, TINY)))
 
 
 @dataclass(frozen=True)

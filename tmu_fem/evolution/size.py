@@ -1,7 +1,7 @@
 """How large a solution is, and how large its *motion*: what is neither steady nor rigid.
 
 A column under its own weight, a sound on the atmosphere's pressure and a vibration on a drift all
-have a large norm and a small motion. So the tolerance is relative to the smaller of the two.
+have a large norm and a small motion. So the tolerance is relative to that.
 """
 
 from collections.abc import Iterable
@@ -46,7 +46,9 @@ def size_of(system: System, windows: Iterable[Sampled]) -> Size:
         lifted += np.array([driven[0] + driven[1], driven[2]]) @ weights
 
     strain, kinetic, displacement = moving.squares
-    if system.drivers and np.isfinite(slowest):  # a driver may move it rigidly, and no mode shows
+    if not system.drivers:  # which may move it rigidly, with no rigid mode
+        kinetic += moving.steady_kinetic
+    elif np.isfinite(slowest):
         displacement = min(displacement, strain / slowest**2)
     change = changing.squares
     change = np.sqrt([change[0] + change[1] + changing.steady_kinetic, change[2]])

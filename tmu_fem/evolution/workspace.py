@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from tmu_fem.algebra.linear_solver import Options
 from tmu_fem.evolution.interface import Goal
 from tmu_fem.evolution.shifted_solver import ShiftedSolver
-from tmu_fem.evolution.system import Matrices
+from tmu_fem.evolution.system import Matrices, System
 from tmu_fem.runtime.kept import Kept
 
 ALIKE = 1.5  # data whose frequencies are within this factor need about the same shift
@@ -19,6 +19,7 @@ class Lessons:
 
     frequency: float  # √σ
     accurate: bool = False  # whether products with K go through `Matrices.force`
+    work: int = 0  # that met the goal, as in `Estimate`
     strictness: float = 1.0  # the factor by which the method's own tolerances are finer
 
 
@@ -39,9 +40,9 @@ class Workspace:
                 place.close()
         return self._places
 
-    def lessons(self, goal: Goal, guess: float) -> Lessons:
-        """Return those of a solve with this goal and about this `guess` of √σ, or new ones."""
+    def lessons(self, system: System, goal: Goal, guess: float) -> Lessons:
+        """Return those of a solve like this one, with about this `guess` of √σ, or new ones."""
         if not 1 / ALIKE <= self._guess / guess <= ALIKE:
             self._guess = guess
-        key = goal.norm, goal.finest, self._guess
+        key = goal.norm, goal.finest, system.T, len(system.loads), self._guess
         return self._places["lessons"].get(key, lambda _: Lessons(guess))

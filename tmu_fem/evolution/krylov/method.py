@@ -72,8 +72,11 @@ class Krylov:
 
     def evolve(self, goal: Goal) -> Evolved:
         if not self._frequencies:
-            self._lessons = self._workspace.lessons(goal, shift.first_frequency(self._system))
-            self._start(self._lessons.frequency, goal)
+            guess = shift.first_frequency(self._system)
+            self._lessons = self._workspace.lessons(self._system, goal, guess)
+            self._start(
+                self._lessons.frequency, goal, int(self._lessons.work / (1 + GROWTH_IF_NEAR))
+            )
         while not self._is_done(goal) and self._grow(goal):
             frequency = self._compare(goal)
             is_coarse = self._needs_more_digits(goal)
@@ -83,10 +86,11 @@ class Krylov:
             elif better := self._better_frequency(frequency, goal):
                 self._start(better, goal)
         kept = self._kept.ritz.evolution
+        self._lessons.work = kept.omega.size * (self._relative_error(goal) <= goal.tol)
         return [replace(kept, basis=kept.basis.head(kept.omega.size))], self._estimates[-1]
 
-    def _start(self, frequency: float, goal: Goal) -> None:
-        """Begin at the first vector of a basis with the shift `frequency`²."""
+    def _start(self, frequency: float, goal: Goal, size: int = 0) -> None:
+        """Begin with the first `size` vectors of a basis with the shift `frequency`²."""
         system, n = self._system, self._system.matrices.size
         self._progress(f"factorising {n:,} unknowns")
         self._frequencies.append(frequency)
@@ -95,11 +99,12 @@ class Krylov:
         solver.set_shift(frequency**2, max(drift / 10, 1e-12), pencil)
         self._lifted = lifted = Lifted(system, solver, pencil.drag(solver.shift) if pencil else 0.0)
         self._process, self._size = self._process_for(lifted, drift), 0
+        self._estimates = []
+        self._scope = Scope(n, self._capacity(goal.memory), self._process.width)
+        self._extend(min(size, self._scope.capacity // 2), goal)
         forcings = [term.forcing for term in lifted.terms]
         self._samples = SampleTimes.of(forcings, system.T, system.fastest_decay)
         self._kept = self._latest = self._stage(goal)
-        self._estimates = []
-        self._scope = Scope(n, self._capacity(goal.memory), self._process.width)
 
     def _process_for(self, lifted: Lifted, drift: float) -> Process:
         """A basis does not depend on the signals, so that of an earlier solve may serve."""
@@ -143,19 +148,24 @@ class Krylov:
 
     def _grow(self, goal: Goal) -> bool:
         """Add vectors, unless the memory has no room for enough to tell the error."""
-        process, size, error = self._process, self._size, self._relative_error(goal)
+        size = self._size
+        is_near = self._relative_error(goal) < CONVERGING or not self._estimates
         # Coupled modes cost far more to compare than to add.
-        growth = GROWTH_IF_NEAR if error < CONVERGING and not self._pencil else GROWTH_IF_FAR
+        growth = GROWTH_IF_NEAR if is_near and not self._pencil else GROWTH_IF_FAR
         more = max(self._least_growth, int(size * growth))
         target = min(size + more, self._scope.capacity)
         if size and 2 * (target - size) < more and target < self._scope.unknowns:
             return False
+        self._extend(target, goal)
+        return True
+
+    def _extend(self, target: int, goal: Goal) -> None:
+        process, error = self._process, self._relative_error(goal)
         known = f"{error:.1e}" if np.isfinite(error) else "not yet known"
         while process.basis.size < target and not process.exhausted:
             process.step()
             self._progress(f"{process.basis.size} modes, error {known}, wanted {goal.tol:.1e}")
         self._size = min(target, process.basis.size)
-        return True
 
     def _stage(self, goal: Goal) -> _Stage:
         negligible = NEGLIGIBLE * goal.tol * self._lessons.strictness

@@ -77,7 +77,7 @@ class Laguerre:
         check_length(self._system, goal, self._of_signals)
         if self._last is None:
             guess = max(self._guess, self._scale_for_kinks(goal) if self._has_kinks else 0.0)
-            self._lessons = self._workspace.lessons(goal, guess)
+            self._lessons = self._workspace.lessons(self._system, goal, guess)
         while self._last is None or self._try_again(self._last, goal):
             self._last = None  # free it first
             self._last = self._run(goal)

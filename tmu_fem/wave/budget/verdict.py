@@ -24,8 +24,8 @@ class Verdict:
 
     def __init__(self, budget: Budget, estimate: Estimate, windows: Windows) -> None:
         self._budget, self._estimate, self._windows = budget, estimate, windows
-        motion = np.inf if estimate.is_at_rest else estimate.size.motion
-        self.scale = np.minimum(windows.norm, motion)
+        is_whole = estimate.scale >= estimate.size.norm  # then the exact norm is at hand
+        self.scale = np.minimum(windows.norm, np.where(is_whole, np.inf, estimate.scale))
         self._divisor = np.maximum(self.scale, TINY)
         self.parts = self._parts(estimate)
 
