@@ -1,39 +1,82 @@
+import gc
 import os
-import shutil
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 import tmu_fem  # noqa: F401  (loads MPI before any test imports DOLFINx)
+from tests.support.ranks import TIMEOUT, Team, command, environment, run_here
 
-ROOT = Path(__file__).parents[1]
 os.environ.setdefault("MPLBACKEND", "agg")
+
+# These start first, so that no worker is left alone with a long file at the end.
+LONGEST = [
+    "tests/project/test_mpi.py",
+    "tests/project/test_demos.py",
+    "tests/wave/test_methods.py",
+    "tests/problem/test_layer.py",
+    "tests/adapt/test_refinement.py",
+    "tests/problem/test_moving_loads.py",
+    "tests/wave/test_resolution.py",
+    "tests/runtime/test_one_rank_fails.py",
+    "tests/project/test_docs.py",
+    "tests/adapt/test_ranks.py",
+    "tests/wave/test_lumped_mass.py",
+    "tests/spacetime/test_ranks.py",
+    "tests/evolution/laguerre/test_method.py",
+]
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would sort the files by their number of tests
+
+
+def pytest_collection_modifyitems(items):
+    place = {name: number for number, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: place.get(item.nodeid.partition("::")[0], len(place)))
+
+
+def pytest_collection_finish():
+    # Solves collect garbage now and then. Spare them the walk through all modules and tests.
+    gc.freeze()
+    # Each worker has one core, and idle BLAS threads spin.
+    threadpool_limits(1, user_api="blas")
 
 
 @pytest.fixture(scope="session")
 def python():
-    """Run Python in a new process, on several ranks if asked, with this checkout importable."""
+    """Run Python in a new process, on several ranks if asked. Where `script` will do, use that."""
 
     def run(*arguments, ranks=1, cwd=None, path=()):
-        launcher = []
-        if ranks > 1:
-            beside = shutil.which("mpiexec", path=str(Path(sys.executable).parent))
-            launcher = [beside or "mpiexec", "-n", str(ranks)]
-        folders = [*map(str, path), str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]
-        environment = {
-            "OMPI_ALLOW_RUN_AS_ROOT": "1",
-            "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-            "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-            "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # there may be more ranks than cores
-            **os.environ,
-            "PYTHONPATH": os.pathsep.join(folders),
-            "OPENBLAS_NUM_THREADS": "1",
-        }
-        command = [*launcher, sys.executable, *map(str, arguments)]
+        words, env = command(*arguments, ranks=ranks), environment(path)
         return subprocess.run(
-            command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=280
+            words, cwd=cwd, env=env, capture_output=True, text=True, timeout=TIMEOUT
         )
 
     return run
+
+
+@pytest.fixture(scope="session")
+def script(tmp_path_factory):
+    """Run a file as `__main__` in a new folder, and return what its first rank prints.
+
+    The test fails if any rank raises. Later scripts get the same processes, so undo any patch.
+    """
+    teams = {}
+
+    def run(path, *arguments, ranks):
+        job = str(path), arguments, str(tmp_path_factory.mktemp("script"))
+        if ranks == 1:
+            return run_here(*job)
+        if ranks not in teams:
+            teams[ranks] = Team(ranks)
+        try:
+            return teams[ranks].run(*job)
+        except BaseException:
+            teams.pop(ranks).close()
+            raise
+
+    yield run
+    for status, complaints in [team.close() for team in teams.values()]:
+        assert status == 0, complaints

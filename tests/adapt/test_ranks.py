@@ -1,6 +1,7 @@
 """A re-entrant edge in 3D, tagged materials and bad input, on 1 to 3 ranks."""
 
 import json
+import warnings
 
 from mpi4py import MPI
 
@@ -77,16 +78,16 @@ def test_one_rank():
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_several_ranks(python, ranks):
-    run = python("-W", "error::RuntimeWarning", "-m", "mpi4py", "-m", __name__, ranks=ranks)
-    assert run.returncode == 0, run.stderr
-    found = json.loads(run.stdout.splitlines()[-1])
+def test_several_ranks(script, ranks):
+    printed = script(__file__, ranks=ranks)
+    found = json.loads(printed.splitlines()[-1])
     check(found["materials"], TAGS_TOL)
     if ranks == 2:
         check(found["edge"], EDGE_TOL)
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("error", RuntimeWarning)
     for name in test_bad_input.CASES:
         test_bad_input.test_refused(name)
     for cell in test_meshes.CELLS:

@@ -114,9 +114,8 @@ def test_changing_what_a_result_hands_out_changes_nothing_else():
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_the_same_on_several_ranks(python, ranks):
-    run = python("-m", "mpi4py", "-m", __name__, ranks=ranks)
-    assert run.returncode == 0, run.stderr
+def test_the_same_on_several_ranks(script, ranks):
+    script(__file__, ranks=ranks)
 
 
 if __name__ == "__main__":

@@ -141,9 +141,8 @@ def test_a_moving_load_on_a_free_cable_agrees_with_its_series(speed):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_several_ranks_compress_as_one_does(python, ranks):
-    result = python("-m", "mpi4py", __file__, ranks=ranks)
-    assert result.returncode == 0, result.stderr
+def test_several_ranks_compress_as_one_does(script, ranks):
+    script(__file__, ranks=ranks)
 
 
 if __name__ == "__main__":

@@ -13,11 +13,11 @@ from dolfinx import fem, la, mesh
 
 import tmu_fem
 from tests.project import test_long_scripts
+from tests.results import test_stresses
 from tests.support.by_hand import solve_by_hand
 from tests.support.damped_strings import DAMPINGS, DATA, DampedString
 from tests.support.meshes import shuffled_mesh
 from tests.support.waves import box, bump, interpolant, left, right, wall
-from tests.wave import test_stresses
 from tmu_fem.cli import example
 
 comm = MPI.COMM_WORLD
@@ -35,7 +35,7 @@ def ode():
     for c, cells in ((3, 30), (60, 2), (61, 7), (1e12, 4)):
         sol = tmu_fem.solve_ode(f, mu=900, damping=c, T=1, cells=cells, degree=2, u0=1, v0=2)
         yield [*sol(t), *sol.cell_errors]
-    yield tmu_fem.solve_ode(1e6, mu=1, damping=1e6, T=1, tol=1e-11, degree=5)(t)
+    yield tmu_fem.solve_ode(1e6, mu=1, damping=1e6, T=1, tol=1e-10, degree=5)(t)
 
     V = fem.functionspace(shuffled_mesh(np.linspace(0, 1, 12) ** 2, comm), ("Lagrange", 4))
     g = fem.Function(V)

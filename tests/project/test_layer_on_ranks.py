@@ -1,6 +1,7 @@
 """A PML gives the same numbers on 1, 2 and 3 ranks, over several windows of time."""
 
 import json
+import warnings
 
 from mpi4py import MPI
 
@@ -38,17 +39,17 @@ def serial():
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_ranks_agree_though_one_has_no_layer(python, serial, ranks):
-    filters = ["-Werror::UserWarning", "-Wignore:the mesh is too coarse for the waves"]
-    run = python(*filters, "-m", "mpi4py", "-m", __name__, ranks=ranks)
-    assert run.returncode == 0, run.stderr
-    found = json.loads(run.stdout.splitlines()[-1])
+def test_ranks_agree_though_one_has_no_layer(script, serial, ranks):
+    printed = script(__file__, ranks=ranks)
+    found = json.loads(printed.splitlines()[-1])
     assert found["windows"] > 1 and min(found["layer cells"]) == 0
     for name in ("traces", "energy"):
         assert found[name] == pytest.approx(serial[name], abs=TOL * np.abs(serial[name]).max())
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("error", UserWarning)
+    warnings.filterwarnings("ignore", "the mesh is too coarse for the waves")
     result = channel()
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

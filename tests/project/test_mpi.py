@@ -1,6 +1,7 @@
 """The cases in mpi_cases.py give the same numbers on 1, 2 and 3 ranks."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,24 +14,14 @@ RTOL = {
     "dirichlet_dofs": 1e-7,
     "stresses": 1e-9,
 }
-LAUNCH = "-m", "mpi4py", "-m", "tests.project.mpi_cases"
-
-
-@pytest.fixture(scope="module")
-def runs(request, python, tmp_path_factory):
-    """Launch once for each number of ranks, with all the cases that were selected."""
-    tests = [item for item in request.session.items if "runs" in item.fixturenames]
-    cases = [item.callspec.params["case"] for item in tests if item.path == request.path]
-    folder = tmp_path_factory.mktemp("mpi")
-    return {ranks: python(*LAUNCH, *cases, ranks=ranks, cwd=folder) for ranks in (1, 2, 3)}
+CASES = Path(__file__).with_name("mpi_cases.py")
 
 
 @pytest.mark.parametrize(("case", "rtol"), RTOL.items())
-def test_one_two_and_three_ranks_agree(runs, case, rtol):
+def test_one_two_and_three_ranks_agree(script, case, rtol):
     results = []
-    for ranks, run in runs.items():
-        assert run.returncode == 0, run.stderr
-        first, *others = json.loads(run.stdout.splitlines()[-1])[case]
+    for ranks in (1, 2, 3):
+        first, *others = json.loads(script(CASES, case, ranks=ranks).splitlines()[-1])[case]
         assert others == [first] * (ranks - 1)
         results.append(first)
     for serial, *parallel in zip(*results, strict=True):
@@ -38,9 +29,8 @@ def test_one_two_and_three_ranks_agree(runs, case, rtol):
             assert values == pytest.approx(serial, rel=0, abs=rtol * np.abs(serial).max())
 
 
-def test_kept_results_and_dropped_meshes_on_two_ranks(python):
-    run = python(*LAUNCH, "long_scripts", ranks=2)
-    assert run.returncode == 0, run.stderr
+def test_kept_results_and_dropped_meshes_on_two_ranks(script):
+    script(CASES, "long_scripts", ranks=2)
 
 
 def test_the_command_line_speaks_once(python, tmp_path):

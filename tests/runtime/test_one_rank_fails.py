@@ -200,9 +200,8 @@ def test_one_rank(tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_several_ranks(python, ranks, tmp_path):
-    run = python("-m", "mpi4py", "-m", __name__, "all_cases", ranks=ranks, cwd=tmp_path)
-    assert run.returncode == 0, run.stderr
+def test_several_ranks(script, ranks):
+    script(__file__, "all_cases", ranks=ranks)
 
 
 def test_ranks_that_cannot_be_told_are_aborted(python, tmp_path):

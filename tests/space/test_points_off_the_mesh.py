@@ -110,9 +110,8 @@ def test_a_point_between_cells_gets_the_same_cell_in_any_partition():
     assert results[0][0] == pytest.approx([1 / 3 + np.pi * 5 / 12])
 
 
-def test_the_same_holds_on_three_ranks(python):
-    run = python("-m", "mpi4py", __file__, ranks=3)
-    assert run.returncode == 0, run.stderr
+def test_the_same_holds_on_three_ranks(script):
+    script(__file__, ranks=3)
 
 
 if __name__ == "__main__":

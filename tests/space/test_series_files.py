@@ -1,9 +1,9 @@
 """The names and the contents of files for ParaView."""
 
 import os
+import resource
 import shutil
 import subprocess
-import sys
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
@@ -13,6 +13,7 @@ import pytest
 from dolfinx import fem
 
 from tests.support.meshes import patch
+from tests.support.ranks import command, environment
 from tests.support.vtk_files import read_frames
 from tests.support.waves import box
 from tmu_fem.space import fields
@@ -102,9 +103,12 @@ def test_pyramids_are_linear_in_vtk_and_refused_in_xdmf(tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
-def test_a_failed_write_raises_on_every_rank_and_keeps_the_series(python, tmp_path, ranks):
-    run = python(FAILED_WRITES, tmp_path, ranks=ranks)
-    assert (run.returncode, run.stdout) == (0, "all kept\n"), run.stderr
+def test_a_failed_write_raises_on_every_rank_and_keeps_the_series(script, tmp_path, ranks):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    try:
+        assert script(FAILED_WRITES, str(tmp_path), ranks=ranks) == "all kept\n"
+    finally:  # one rank is this process, and a failure may leave it unable to write
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def test_a_full_disk_keeps_the_series(tmp_path):
@@ -112,12 +116,8 @@ def test_a_full_disk_keeps_the_series(tmp_path):
     on_small_disk = ["unshare", "-rm", "sh", "-c", mount, tmp_path]
     if not shutil.which("unshare") or subprocess.run([*on_small_disk, "true"]).returncode:
         pytest.skip("no small disk can be mounted here")
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    command = [*on_small_disk, mpiexec, "-n", "2", sys.executable, FAILED_WRITES, tmp_path, "full"]
-    allowed = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    run = subprocess.run(
-        command, env=os.environ | allowed, capture_output=True, text=True, timeout=120
-    )
+    words = [*on_small_disk, *command(FAILED_WRITES, tmp_path, "full", ranks=2)]
+    run = subprocess.run(words, env=environment(), capture_output=True, text=True, timeout=120)
     assert (run.returncode, run.stdout) == (0, "all kept\n"), run.stderr
 
 

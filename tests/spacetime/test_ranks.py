@@ -119,9 +119,8 @@ def many_frames():
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_the_same_on_several_ranks(python, ranks):
-    run = python("-m", "mpi4py", "-m", __name__, ranks=ranks)
-    assert run.returncode == 0, run.stderr
+def test_the_same_on_several_ranks(script, ranks):
+    script(__file__, ranks=ranks)
 
 
 if __name__ == "__main__":

@@ -55,10 +55,9 @@ def compared(problem, options):
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_the_three_methods_agree(python, ranks):
-    run = python("-m", "mpi4py", "-m", "tests.wave.test_lumped_mass", ranks=ranks)
-    assert run.returncode == 0, run.stderr
-    results = json.loads(run.stdout.splitlines()[-1])
+def test_the_three_methods_agree(script, ranks):
+    printed = script(__file__, ranks=ranks)
+    results = json.loads(printed.splitlines()[-1])
     assert len(results) == 8
     for error, ratio, converged in results:
         assert error < TOL and ratio == pytest.approx(1, abs=TOL) and converged

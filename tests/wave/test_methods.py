@@ -78,10 +78,9 @@ def by_iterations():
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_they_agree(python, ranks):
-    run = python("-m", "mpi4py", "-m", "tests.wave.test_methods", ranks=ranks)
-    assert run.returncode == 0, run.stderr
-    results = json.loads(run.stdout.splitlines()[-1])
+def test_they_agree(script, ranks):
+    printed = script(__file__, ranks=ranks)
+    results = json.loads(printed.splitlines()[-1])
     assert len(results) == 5
     assert all(error < TOL and converged for error, converged in results)
 

@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from contextlib import ExitStack
 
 from mpi4py import MPI
 
@@ -23,7 +24,8 @@ from tmu_fem import (
     WaveProblem,
     solve_wave,
 )
-from tmu_fem.wave import solve
+from tmu_fem.runtime.progress import Progress
+from tmu_fem.wave import steps
 from tmu_fem.wave.options import Options
 
 RANDOM = np.random.default_rng(0)
@@ -231,8 +233,9 @@ def test_the_warning_points_at_the_call_and_changes_nothing():
     problem = standing(space(6, 1), 10)[0]
     sol, warning = solved(problem)
     options = Options.checked(problem.V.mesh.comm, 6, None, "energy", None, 4e9, None)
-    with warnings.catch_warnings(action="error"):
-        unchecked = solve.solve(problem, options)[0]
+    with warnings.catch_warnings(action="error"), ExitStack() as cleanup:
+        store = steps.Store(problem.V, cleanup, single=True)
+        unchecked = steps.solve(problem, options, store, Progress(problem.V.mesh.comm, False))[0]
     assert warning.category is ResolutionWarning and warning.filename == __file__
     assert sol.converged and sol.error == unchecked.error
     assert np.array_equal(sol(7.0).x.array, unchecked(7.0).x.array)
@@ -246,10 +249,9 @@ def messages():
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_every_rank_hears_the_same(python, ranks):
-    run = python("-m", "mpi4py", "-m", __name__, ranks=ranks)
-    assert run.returncode == 0, run.stderr
-    first, *others = json.loads(run.stdout.splitlines()[-1])
+def test_every_rank_hears_the_same(script, ranks):
+    printed = script(__file__, ranks=ranks)
+    first, *others = json.loads(printed.splitlines()[-1])
     assert others == [first] * (ranks - 1)
     assert first == [found and pytest.approx(found, rel=0.5) for found in messages()]
 
