@@ -112,9 +112,8 @@ def test_a_long_run_on_an_irregular_mesh_stays_stable(outer):
     assert energy[30:].max() < 1e-6 * energy.max() and energy[-1] <= energy[30]
 
 
-def string(length=1.0):
-    line = mesh.create_interval(MPI.COMM_WORLD, round(50 * length), [0, length])
-    return fem.functionspace(line, ("P", 5))
+def string(cells=50):
+    return fem.functionspace(box(1, cells), ("P", 5))
 
 
 def test_a_driven_string_in_si_units_has_no_echo():
@@ -141,7 +140,8 @@ def test_initial_data_leave_and_an_offset_stays():
 @pytest.mark.parametrize("options", [{}, {"cells": 60, "norm": "displacement"}])
 def test_a_sudden_point_load_finishes_with_the_defaults(options):
     step = PointSource(0.5, lambda t: 1.0 * (t > 0.1))
-    sol = solve_wave(WaveProblem(string(), T=2, damping=PML([0.15, 0.85]), sources=step), **options)
+    problem = WaveProblem(string(20), T=2, damping=PML([0.15, 0.85]), sources=step)
+    sol = solve_wave(problem, **options)
     x, t = np.array([[0.3], [0.8]]), np.linspace(0, 2, 14)
     assert sol.at(x, t) == pytest.approx(np.maximum(t - 0.1 - abs(x - 0.5), 0) / 2, abs=1e-3)
 

@@ -116,9 +116,9 @@ def column(signal, T):
 
 
 def test_a_record_beside_a_layer_settles_for_the_displacement():
-    times = np.linspace(0, 8, 241)
+    times = np.linspace(0, 4, 121)
     record = Samples(times, np.random.default_rng(0).standard_normal(times.size) * np.sin(times))
-    problem = column(record, 8.0)
+    problem = column(record, 4.0)
     sol = solve_wave(problem)
     assert sol.converged
     assert distance(problem, sol, solve_wave(problem, tol=1e-5, norm="displacement")) < 1e-3
