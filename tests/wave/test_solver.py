@@ -120,6 +120,16 @@ def test_and_so_it_does_on_three_ranks(python):
     assert run.returncode == 0, run.stderr
 
 
+def test_a_constant_that_was_replaced_by_an_equal_one_no_longer_counts():
+    V = fem.functionspace(box(1, 12), ("P", 4))
+    old, new = fem.Constant(V.mesh, 2.0), fem.Constant(V.mesh, 2.0)
+    problem = WaveProblem(V, T=1, c=old, u0=lambda x: np.cos(np.pi * x[0]))
+    with WaveSolver(problem) as solver:
+        solver.solve()
+        problem.c, old.value = new, 5.0
+        assert solver.solve().at([0.0], 0.5) == pytest.approx(-1, abs=1e-4)
+
+
 def test_a_callable_speed_and_a_layer_are_read_again(work):
     V, speed, layer = fem.functionspace(box(1, 20), ("P", 3)), [1.0], PML([0.0, 0.7])
     shot = PointSource(0.3, Ricker(3))
@@ -144,7 +154,7 @@ def test_another_record_needs_no_new_basis_and_leaves_earlier_results_alone(work
         trace = earlier.at([0.3], t)
         work.clear()
         later = solver.solve(sources=second, tol=1e-5)
-        assert not work
+        assert set(work) <= {"vector"} and work["vector"] <= 8 < later.modes / 2
         solver.solve(tol=1e-8)
     problem = WaveProblem(V, sources=second, **data)
     assert distance(problem, later, solve_wave(problem, tol=1e-7)) < 1e-5

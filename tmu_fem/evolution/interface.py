@@ -21,6 +21,9 @@ from tmu_fem.volterra.moments import Moments
 if TYPE_CHECKING:
     from tmu_fem.evolution.workspace import Workspace
 
+UNDER_WAY = 0.1  # the relative error from which a method has begun to converge
+RIGID_PHASE = 1e-12  # ωt of a rigid mode: nothing, but z = ẏ + iωy still holds its displacement
+SLIGHT = 0.5  # seconds: no saving that is worth a method which is not exact in time
 BATCH = 512  # modes that are evaluated at once
 
 
@@ -135,7 +138,7 @@ class Size(NamedTuple):
 class Estimate:
     """How good an evolution is. The arrays are indexed by `Norm`."""
 
-    work: int  # in solves: for a Krylov basis, its modes
+    work: int  # the steps so far: a Krylov basis's modes, or a series' terms
     error: Array  # that more work would remove
     final: Array  # the same, were it all the time as it is at T
     round_off: Array  # that more work would not remove
@@ -216,7 +219,6 @@ class Cost:
     SUITS: ClassVar = 0
     MAY_MISS: ClassVar = 1  # the tolerance, for lack of memory
     MAY_REFUSE: ClassVar = 2  # the system, likewise
-    SLIGHT: ClassVar = 0.5  # seconds: no saving that is worth a method which is not exact in time
 
     drawback: int
     seconds: float

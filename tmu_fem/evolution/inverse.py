@@ -48,7 +48,7 @@ class Inverse:
         self._matrices, self._options = matrices, options
         self._A: Operator | None = None
         self._solver: LinearSolver | None = None
-        self._iterating, self._rtol = False, 1.0
+        self._iterating = False
         self._cleanup = cleanup.enter_context(ExitStack())
 
     def renew(self, terms: Sequence[tuple[float, Operator]]) -> None:
@@ -65,8 +65,7 @@ class Inverse:
 
     def require(self, rtol: float) -> None:
         """Solve to `rtol` or better from now on."""
-        self._rtol = rtol
-        self._present()[1].require(self._rtol)
+        self._present()[1].require(rtol)
 
     def solve(self, b: Array) -> Array:
         """Return A⁻¹ b."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmu_fem.algebra.basis import BLOCK, Basis
-from tmu_fem.evolution.interface import Evolution
+from tmu_fem.evolution.interface import RIGID_PHASE, Evolution
 from tmu_fem.evolution.lifts import Lifts
 from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, Matrices
 from tmu_fem.runtime.checks import EPS, Array
@@ -19,7 +19,6 @@ from tmu_fem.volterra.panels import between, locate, merge
 DEPENDENT = 1e-14  # of the Gram matrix: a direction this small is rounding
 NEGATIVE = 1e-10  # of the largest ω²: one that far below zero is no rounding
 WINDOW_BYTES = 4000  # of a window's Python objects, however little it holds
-LEAST_PHASE = 1e-12  # ωt of a rigid mode: nothing, but z = ẏ + iωy still holds its displacement
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +93,7 @@ def diagonalised(
     mu, rotation = comm.bcast(_eigenpairs(K, M))
     if mu.min(initial=0.0) < -NEGATIVE * mu.max(initial=0.0) - 1e4 * EPS * matrices.top:
         raise ValueError(NOT_SEMI_DEFINITE)
-    omega = np.sqrt(np.maximum(mu, (LEAST_PHASE / np.ptp(edges)) ** 2))
+    omega = np.sqrt(np.maximum(mu, (RIGID_PHASE / np.ptp(edges)) ** 2))
 
     points = values.shape[-1]
     y = legendre.gauss(points).to_series @ (values.transpose(1, 2, 0) @ (M @ rotation))

@@ -14,7 +14,7 @@ from tmu_fem.evolution.lifts import STIFFNESS
 from tmu_fem.evolution.system import System
 from tmu_fem.runtime.checks import EPS, TINY, Array
 
-RIGID_PHASE, RIGID_OF_TOP = 0.1, 1e-5  # ωT and ω/√top: a mode below both is as good as rigid
+SLOW_PHASE, SLOW_OF_TOP = 0.1, 1e-5  # ωT and ω/√top: a mode below both is as good as rigid
 AT_REST = 100  # times the rounding of u0: what a solve may make of it
 EQUILIBRIUM = 1e-7  # of u0: what a static solve of the user's leaves out of balance
 UNSEEN = 1e-10  # of a rigid motion: the deformation that the rounding of its load may cause
@@ -32,7 +32,7 @@ class Sampled(NamedTuple):
 
 def size_of(system: System, windows: Iterable[Sampled]) -> Size:
     """Measure a solution on consecutive windows. Collective."""
-    rigid_below = min(RIGID_PHASE / system.T, RIGID_OF_TOP * np.sqrt(system.matrices.top))
+    rigid_below = min(SLOW_PHASE / system.T, SLOW_OF_TOP * np.sqrt(system.matrices.top))
     whole, lifted, slowest = np.zeros(2), np.zeros(2), np.inf
     changing, moving = _Variances(system), _Variances(system)
     for evolution, times, weights, state in windows:

@@ -15,6 +15,7 @@ from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.matrices import assemble, assemble_mass, checked_matrices, forms
 from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.kept import Kept, digest
+from tmu_fem.space.fields import is_ufl
 
 
 class Model:
@@ -28,7 +29,9 @@ class Model:
         """Return them as the problem is now. Each is the object of last time, if that is right."""
         V, (stiffness, mass) = problem.V, forms(problem)
         geometry = digest(V.mesh.geometry.x)
-        K = self._K.get((geometry, _state(stiffness)), lambda own: assemble(stiffness, own))
+        is_ours = problem.stiffness is None and not is_ufl(problem.c)  # made anew for each solve
+        key: Any = geometry, _state(stiffness), is_ours or _owners(stiffness)
+        K = self._K.get(key, lambda own: assemble(stiffness, own))
         M = self._M.get((geometry, _state(mass)), lambda own: assemble_mass(V, mass, K, own))
         matrices = self._matrices.get(
             (K, M, digest(free)), lambda own: checked_matrices(problem, stiffness, K, M, free, own)
@@ -36,12 +39,17 @@ class Model:
 
         form = sum(term for term in problem.damping if isinstance(term, ufl.Form)) or None
         C = self._C.get(
-            form and (geometry, _state(form)),
+            form and (geometry, _state(form), _owners(form)),
             lambda own: form and checked_matrix(form, matrices, own),
         )
         layers = [(K, digest(term.box)) for term in problem.damping if isinstance(term, PML)]
         key = C, modal_terms(problem), layers
         return matrices, self._damping.get(key, lambda own: combined(problem, form, C, own))
+
+
+def _owners(form: ufl.Form) -> list[int]:
+    """Tell a form's functions and constants from equal ones. A kept form reads them again."""
+    return [item.count() for item in (*form.coefficients(), *form.constants())]
 
 
 def _state(form: ufl.Form) -> tuple[Any, ...]:

@@ -36,12 +36,21 @@ class Options(NamedTuple):
         """Refuse bad values. All but `progress` must be the same on every rank. Collective."""
         with parallel.together(comm):
             degree = checks.count("degree", degree, MAX_DEGREE)
-            memory = checks.positive("max_memory", max_memory)
             tol = None if tol is None else checks.positive("tol", tol)
             if not isinstance(norm, str) or norm not in NORMS:
                 raise ValueError(f'norm must be "energy" or "displacement", got {norm!r:.60}')
             progress = None if progress is None else checks.flag("progress", progress)
-        petsc_options = linear_solver.checked_options(comm, petsc_options) or None
+        petsc_options, memory = checked_limits(comm, petsc_options, max_memory)
         k = NORMS[norm]
-        parallel.require_same(comm, degree=degree, tol=tol or 0, norm=k, max_memory=memory)
+        parallel.require_same(comm, degree=degree, tol=tol or 0, norm=k)
         return cls(degree, tol, k, petsc_options, memory, progress)
+
+
+def checked_limits(
+    comm: MPI.Intracomm, petsc_options: linear_solver.Options | None, max_memory: float
+) -> tuple[linear_solver.Options | None, float]:
+    """Return the two options that hold for all solves of a `WaveSolver`. Collective."""
+    with parallel.together(comm):
+        memory = checks.positive("max_memory", max_memory)
+    parallel.require_same(comm, max_memory=memory)
+    return linear_solver.checked_options(comm, petsc_options) or None, memory

@@ -14,7 +14,7 @@ from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.guard import guarded
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.wave import steps
-from tmu_fem.wave.options import Options
+from tmu_fem.wave.options import Options, checked_limits
 from tmu_fem.wave.resolution import Resolution
 
 
@@ -81,7 +81,7 @@ class WaveSolver:
     Args:
         problem: the model, and the data of a solve that names no others.
         petsc_options: as for `solve_wave`.
-        max_memory: likewise, for each solve. A basis that is kept counts towards it.
+        max_memory: likewise, for each solve. It also bounds the one basis that is kept.
     """
 
     @guarded
@@ -94,10 +94,7 @@ class WaveSolver:
     ) -> None:
         check_problem(problem)
         self._problem, self._V = problem, problem.V
-        options = Options.checked(
-            problem.V.mesh.comm, 1, None, "energy", petsc_options, max_memory, None
-        )
-        self._limits = options.petsc_options, options.max_memory
+        self._limits = checked_limits(problem.V.mesh.comm, petsc_options, max_memory)
         self._cleanup, self._is_closed = ExitStack(), False
         self._store = steps.Store(problem.V, self._cleanup, single=False)
 

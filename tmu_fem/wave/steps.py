@@ -34,7 +34,8 @@ from tmu_fem.wave.options import Options
 class Store:
     """What solves on one space keep for each other: the `model`, and the methods' `workspace`.
 
-    `cleanup` frees them. The store of a `single` solve frees the factor as soon as it can.
+    `cleanup` frees them. The store of a `single` solve frees the factor before it
+    refines the time mesh.
     """
 
     def __init__(self, V: fem.FunctionSpace, cleanup: ExitStack, single: bool) -> None:

@@ -76,7 +76,7 @@ class Chebyshev:
         """Make the recurrence, unless one that leaves out no more is at hand."""
         system, matrices = self._system, self._system.matrices
         phase = matrices.top * system.T / excited_frequency(system)  # of a relative change in K
-        tol = min(goal.tol, goal.finest) if goal.one_window else goal.tol
+        tol = min(goal.tol, goal.finest)
         negligible = 10 ** np.floor(np.log10(min(ROUND_OFF_ENTRY, HARMLESS * tol / phase)))
         make = partial(Recurrence, matrices, negligible)
         self._recurrence = self._places["recurrence"].get(negligible, make)
@@ -86,8 +86,8 @@ class Chebyshev:
     def _plan(self, tol: float, goal: Goal) -> Plan | None:
         """A plan depends little on the load vectors, and a run tells its true error. So keep it."""
         system, matrices = self._system, self._system.matrices
-        parts = [x for _, f in system.loads for x in (f.regular, f.weak) if x is not None]
-        signals = digest(*(array for part in parts for array in (part.edges, part.series)))
+        parts = [part for _, forcing in system.loads for part in (forcing.regular, forcing.weak)]
+        signals = [part and digest(part.edges, part.series) for part in parts]
         key = self._recurrence, system.damping, signals, goal.norm, goal.tol
         plan = self._places["plan"].get(key, lambda _: self._new_plan(tol))
         fits = plan and 8 * matrices.size * (len(plan.values) + WORK_VECTORS) <= goal.memory

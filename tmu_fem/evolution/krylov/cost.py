@@ -3,7 +3,7 @@
 import numpy as np
 
 from tmu_fem.evolution.frequency import band
-from tmu_fem.evolution.interface import Cost, Goal
+from tmu_fem.evolution.interface import SLIGHT, Cost, Goal
 from tmu_fem.evolution.inverse import seconds
 from tmu_fem.evolution.shift import first_frequency
 from tmu_fem.evolution.system import Matrices, System
@@ -31,7 +31,7 @@ def cost(system: System, goal: Goal) -> Cost | None:
         extra = ORTHOGONALISE_COUPLED * n + DIAGONALISE_COUPLED * vectors
     work = vectors * (step + extra * vectors + PROJECT * frequency * system.T)
     fits = vectors <= min(MOST_VECTORS, goal.memory / (8 * n))
-    return Cost(Cost.SUITS if fits or work <= Cost.SLIGHT else Cost.MAY_MISS, set_up + work)
+    return Cost(Cost.SUITS if fits or work <= SLIGHT else Cost.MAY_MISS, set_up + work)
 
 
 def _count_loads(system: System) -> int:

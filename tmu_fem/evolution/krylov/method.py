@@ -15,7 +15,7 @@ import numpy as np
 
 from tmu_fem.algebra.basis import BLOCK
 from tmu_fem.evolution import shift
-from tmu_fem.evolution.interface import Cost, Estimate, Evolved, Goal, Norm, Scope
+from tmu_fem.evolution.interface import UNDER_WAY, Cost, Estimate, Evolved, Goal, Norm, Scope
 from tmu_fem.evolution.krylov.arnoldi import Arnoldi, Pencil
 from tmu_fem.evolution.krylov.cost import cost
 from tmu_fem.evolution.krylov.lanczos import Lanczos
@@ -33,7 +33,6 @@ from tmu_fem.runtime.progress import Progress
 LEAST_GROWTH, STEPS_PER_LOAD = 8, 3  # vectors: fewer would tell too little of the error
 FIRST_COUPLED = 16  # a lossy region may fill fewer with its creep, and hide what rings outside
 GROWTH_IF_FAR, GROWTH_IF_NEAR = 0.25, 0.1  # of the basis, so that little of it is in vain
-CONVERGING = 0.1  # the relative error from which the end may come suddenly
 DRIFT = 1e-4  # of the tolerance: how far the basis may be from orthonormal
 LEAST_DRIFT, MOST_DRIFT = 1e-13, 1e-8  # from round-off to √ε, up to which Lanczos is exact
 SMALL_SHARE = 0.01  # of the solution: a motion below that is worth a new start with more digits
@@ -54,7 +53,7 @@ class _Stage(NamedTuple):
 
 
 class Krylov:
-    """A `Method` for any data. Its cost follows the number of modes that they excite."""
+    """A `Method` for any system without a layer. Its cost follows the number of modes that they excite."""
 
     @staticmethod
     def cost(system: System, goal: Goal) -> Cost | None:
@@ -149,7 +148,7 @@ class Krylov:
     def _grow(self, goal: Goal) -> bool:
         """Add vectors, unless the memory has no room for enough to tell the error."""
         size = self._size
-        is_near = self._relative_error(goal) < CONVERGING or not self._estimates
+        is_near = self._relative_error(goal) < UNDER_WAY or not self._estimates
         # Coupled modes cost far more to compare than to add.
         growth = GROWTH_IF_NEAR if is_near and not self._pencil else GROWTH_IF_FAR
         more = max(self._least_growth, int(size * growth))

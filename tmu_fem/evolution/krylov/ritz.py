@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from tmu_fem.evolution.interface import Evolution, Motion
+from tmu_fem.evolution.interface import RIGID_PHASE, Evolution, Motion
 from tmu_fem.evolution.krylov.coupled_motion import Mixed
 from tmu_fem.evolution.krylov.decoupling import decouple
 from tmu_fem.evolution.krylov.process import Process
@@ -23,7 +23,6 @@ from tmu_fem.volterra.forcing import Forcing
 
 ULPS = 4  # of the largest eigenvalue of QᵀMQ: how well any is known
 RIGID = 8  # a μ within so many times its doubt cannot be told from zero
-RIGID_PHASE = 1e-12  # ωT of a rigid mode: nothing, but z = ẏ + iωy still holds its displacement
 RIGID_DOUBT = 1e-10  # ω²T², at least: a long drift was measured to be off by a tenth of that
 BALANCED = 1e-11  # of a load's size: a resultant below this is the rounding of none
 NEGATIVE, NEGATIVE_OF_TOP = 1e-7, 1e-12  # of σ and the largest μ: a μ that low is no rounding

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tmu_fem.evolution.frequency import band, excited_frequency
-from tmu_fem.evolution.interface import Cost, Goal
+from tmu_fem.evolution.interface import SLIGHT, Cost, Goal
 from tmu_fem.evolution.inverse import seconds
 from tmu_fem.evolution.polynomial import WINDOW_BYTES
 from tmu_fem.evolution.system import System
@@ -24,7 +24,7 @@ def cost(system: System, goal: Goal) -> Cost | None:
     step, set_up = seconds(system.matrices)
     work = (TERMS_PER_RADIAN * radians + LEAST_TERMS) * TERM_WORK * step
     too_long = goal.one_window and ROOM * radians > longest_window(system, goal)
-    return Cost(Cost.MAY_REFUSE if too_long else Cost.SUITS, set_up + max(work, Cost.SLIGHT))
+    return Cost(Cost.MAY_REFUSE if too_long else Cost.SUITS, set_up + max(work, SLIGHT))
 
 
 def longest_window(system: System, goal: Goal) -> float:

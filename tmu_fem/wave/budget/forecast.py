@@ -9,7 +9,6 @@ from tmu_fem.evolution.sample_times import SampleTimes
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 
-UNDER_WAY = 0.1  # the relative error from which a basis has begun to converge
 LEAST_ORDER = 0.1  # that a forecast assumes: an error that has not fallen yet still will
 AUDIBLE = 0.01  # of the loudest sample: a ringing that is quieter has not begun, or has ended
 FADINGS = 6  # a ringing that dies away is followed down by so many more factors of AUDIBLE

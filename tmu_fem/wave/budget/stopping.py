@@ -1,14 +1,17 @@
-"""When a method may stop: its share is met, the data are rough, or there is no hope."""
+"""When a method may stop: its share is met, the data are rough, or there is no hope.
+
+*Modes* here are any method's `Estimate.work`, and *the basis* is whatever it builds.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from tmu_fem.evolution.interface import Estimate, Evolution, Norm, Scope
+from tmu_fem.evolution.interface import UNDER_WAY, Estimate, Evolution, Norm, Scope
 from tmu_fem.results.windows import Windows
 from tmu_fem.runtime.checks import TINY
 from tmu_fem.wave.budget import forecast
-from tmu_fem.wave.budget.forecast import UNDER_WAY, Ringing
+from tmu_fem.wave.budget.forecast import Ringing
 from tmu_fem.wave.budget.shares import BASIS_SHARE, DEFAULT_TOL, MOST_PATIENCE, SETTLED_TOL, Budget
 from tmu_fem.wave.budget.time_mesh import cells_at_worst, is_endless, most_cells
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem.evolution.interface import Estimate, Evolution, Norm
+from tmu_fem.evolution.interface import UNDER_WAY, Estimate, Evolution, Norm
 from tmu_fem.evolution.polynomial import kept_bytes
 from tmu_fem.ode.nodes import cell_limit
 from tmu_fem.ode.refine import FIRST_CELLS
 from tmu_fem.runtime.checks import TINY
-from tmu_fem.wave.budget.forecast import UNDER_WAY, Ringing
+from tmu_fem.wave.budget.forecast import Ringing
 from tmu_fem.wave.budget.shares import DEFAULT_TOL, MOST_PATIENCE, SETTLED_TOL, TIME_SHARE, Budget
 
 PATIENT_COEFFICIENTS = 5e5  # modes × the time cells that the ringing needs, spent on DEFAULT_TOL
