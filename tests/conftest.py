@@ -22,6 +22,8 @@ LONGEST = [
     "tests/runtime/test_one_rank_fails.py",
     "tests/project/test_docs.py",
     "tests/adapt/test_ranks.py",
+    "tests/problem/test_driven_boundaries.py",
+    "tests/spacetime/test_adaptivity.py",
     "tests/wave/test_lumped_mass.py",
     "tests/spacetime/test_ranks.py",
     "tests/evolution/laguerre/test_method.py",

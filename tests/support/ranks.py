@@ -15,6 +15,7 @@ import sys
 import tempfile
 import threading
 import time
+import traceback
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -69,7 +70,7 @@ class Team:
     def __init__(self, ranks):
         self._errors = tempfile.TemporaryFile("w+")  # noqa: SIM115
         self._process = subprocess.Popen(
-            command("-m", "mpi4py", "-m", __name__, ranks=ranks),
+            command("-m", __name__, ranks=ranks),
             env=environment(),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -133,4 +134,10 @@ def serve(comm):
 
 
 if __name__ == "__main__":
-    serve(MPI.COMM_WORLD)
+    try:
+        serve(MPI.COMM_WORLD)
+    except BaseException:  # abort now: on the way out, PETSc would wait for the other ranks
+        traceback.print_exc()
+        sys.stderr.flush()
+        time.sleep(NAP)  # mpiexec drops what it has not yet passed on
+        MPI.COMM_WORLD.Abort(1)
