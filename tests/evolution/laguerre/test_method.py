@@ -61,7 +61,7 @@ def test_the_functions_and_their_integrals_also_where_the_exponential_underflows
     assert laguerre.integrals(2.0, values)[:, 2] == pytest.approx(expected, abs=1e-12)
     kernel = laguerre.Kernel(1.0, 1500.0, 1e-9)
     count = kernel.stages[1]
-    assert 2 * kernel.taper(count) @ kernel.probes.values[:count] == pytest.approx(1, abs=1e-8)
+    assert kernel.factors(count)[1].sum(axis=0) == pytest.approx(1, abs=1e-8)
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-8])

@@ -7,6 +7,7 @@ tapered off at N terms is a low-pass filter, whose band narrows as time goes on.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import erfc
 
 from tmu_fem.runtime.checks import Array
@@ -18,6 +19,7 @@ TAPER = 1.3  # its length over √(N ln(1/ε)): a shorter one blurs times, a lon
 WIDEST_BAND = 2  # times s: the frequency that a window's last stage holds until its end
 STAGE_GROWTH, LEAST_STAGE = 0.08, 12  # from one tapered sum to the next, relative and in terms
 MARGIN_SHARE, MARGIN_RADIANS, LONGEST_MARGIN = 0.5, 40, 3  # how far past its end a sum sees
+SPREAD = 4  # random sums that a time enters: with fewer, two loud ones may meet in all of theirs
 PROBE_RATIO, PROBES = 1.12, 48  # of early times, finer than a stage's band; and evenly spread
 
 
@@ -45,17 +47,21 @@ class Probes(NamedTuple):
 
     times: Array
     weights: Array
-    values: Array  # φₖ, with shape (terms, times)
+    factors: Array  # of x(0), v₀, v₁, … in x and in ẋ, with shape (2, 1 + terms, times)
 
 
 class Kernel:
     """The φₖ on a window (0, `length`), for sums Σ taperₖ vₖ 2φₖ(t) that are good to `eps`.
+
+    The series is the velocity's. Integrating it hides the ends of the taper, which differentiating
+    would bring out.
 
     Attributes:
         stages: the numbers of terms at which a sum may end.
         edges: panels that resolve every φₖ. The first `inside` cover the window.
         times, weights: their Gauss rules, with shape (panels, POINTS).
         values: φₖ there, with shape (terms, panels × POINTS).
+        integrals: theirs from 0, within the window.
     """
 
     def __init__(self, s: float, length: float, eps: float) -> None:
@@ -75,33 +81,45 @@ class Kernel:
         self.times = self.edges[:-1, None] + widths * (rule.points + 1) / 2
         self.weights = widths * rule.weights
         self.values = functions(s, self.times.ravel(), count)
+        self.integrals = integrals(s, self.values[:, : self.inside * POINTS])
 
         early = np.log(1 / (s * count)), np.log(length / PROBES / (PROBE_RATIO - 1))
         crowded = np.exp(np.arange(min(early[0], early[1] - 5), early[1], np.log(PROBE_RATIO)))
         even = np.linspace(0, length, PROBES + 1)
         times = np.append(crowded, even[even > crowded[-1]])
-        self.probes = Probes(times, np.diff(times, prepend=0), functions(s, times, count))
+        values, factors = functions(s, times, count), np.zeros((2, 1 + count, times.size))
+        factors[0, 0], factors[0, 1:], factors[1, 1:] = 1.0, 2 * integrals(s, values), 2 * values
+        self.probes = Probes(times, np.diff(times, prepend=0), factors)
 
-    def factors(self, values: Array, weights: Array, start: float = 1.0) -> Array:
-        """Return those of x(0), v₀, v₁, … in x and in ẋ, with shape (2, 1 + terms, times).
+        within = np.polynomial.legendre.legint(np.eye(POINTS), lbnd=-1) / 2
+        self._antiderivatives = legendre.basis(rule.points, POINTS + 1).T @ within
 
-        The series is the velocity's, with `weights` on its terms. Integrating it hides the ends of
-        the taper, which differentiating would bring out.
+    def factors(self, count: int) -> Array:
+        """Return the probes' `factors` in a tapered sum of `count` terms."""
+        return self.probes.factors[:, : count + 1] * np.append(1.0, self.taper(count))[:, None]
+
+    def snapshots(self, count: int, sums: int) -> Array:
+        """Return the `factors` of s x and of ẋ all over the window, as so many random `sums`.
+
+        Each time enters a few of them with random signs, so on average they keep every L² norm.
         """
-        own = values[: len(weights)]
-        factors = np.zeros((2, 1 + len(own), own.shape[1]))
-        factors[0, 0] = start
-        factors[:, 1:] = 2 * weights[:, None] * np.array([integrals(self.s, own), own])
-        return factors
+        roots, generator = np.sqrt(self.weights[: self.inside]).ravel(), np.random.default_rng(0)
+        shape, starts = (2, roots.size, SPREAD), SPREAD * np.arange(roots.size + 1)
+        signed = generator.choice([-1.0, 1.0], shape) * roots[:, None] / np.sqrt(SPREAD)
+        of_x, of_rate = (
+            sparse.csr_array((entries.ravel(), places.ravel(), starts), (roots.size, sums))
+            for entries, places in zip(signed, generator.integers(sums, size=shape), strict=True)
+        )
+        terms = self.s * (self.integrals[:count] @ of_x)
+        terms += self.values[:count, : roots.size] @ of_rate
+        return np.vstack([self.s * of_x.sum(axis=0), 2 * self.taper(count)[:, None] * terms])
 
     def integral(self, values: Array) -> Array:
         """Return the integrals from 0 of functions (points, functions) at the window's points."""
         rule, widths = legendre.gauss(POINTS), np.diff(self.edges[: self.inside + 1])[:, None, None]
         series = rule.to_series @ values.reshape(self.inside, POINTS, -1) * widths
-        within = np.polynomial.legendre.legint(np.eye(POINTS), lbnd=-1) / 2
         before = np.cumsum(series[:, :1], axis=0) - series[:, :1]
-        within = legendre.basis(rule.points, POINTS + 1).T @ within @ series
-        return (before + within).reshape(values.shape)
+        return (before + self._antiderivatives @ series).reshape(values.shape)
 
     def taper(self, count: int) -> Array:
         """Return the weights of a sum of `count` terms. They fall smoothly from 1 to 0."""

@@ -106,10 +106,10 @@ class Run:
         Once its band has passed s and its error stalls, the lenient tally may accept it.
         """
         comm, before = self._system.matrices.comm, np.inf
+        series.extend(kernel.stages[0])
         for count, longer in itertools.pairwise(kernel.stages):
             self._progress(f"marching to {where}: {longer} terms")
-            series.extend(longer)
-            quality = comm.bcast(series.quality(count))
+            quality = comm.bcast(series.extend(longer))
             error = quality.error[Norm.ENERGY]
             has_stalled = error > STALLED * before and kernel.band(count) >= kernel.s
             if self._tally.accepts(quality) or (has_stalled and self._lenient.accepts(quality)):

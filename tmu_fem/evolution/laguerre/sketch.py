@@ -45,11 +45,7 @@ class Sketch:
         return parallel.total(self._comm, np.stack(parts, axis=-1))
 
 
-def squares(sketches: Array, values: Array, rates: Array) -> Array:
-    """Return the integrands of both `Norm`s for combinations of sketched vectors.
-
-    `values` and `rates` (vectors, times) combine them to the displacement and to the velocity.
-    """
-    (w, force), velocity = sketches @ values, sketches[0] @ rates
+def squares(w: Array, force: Array, velocity: Array) -> Array:
+    """Return the integrands of both `Norm`s from the sketches (sums, times) of w, K w and ẇ."""
     potential = np.abs(np.einsum("ij,ij->j", w, force))
     return np.array([potential + (velocity**2).sum(axis=0), (w**2).sum(axis=0)])

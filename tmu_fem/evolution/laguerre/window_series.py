@@ -5,6 +5,8 @@ higher frequency has passed between them at some earlier time. Adding up what pa
 shorter sum has lost, however far above its band that lies. All norms come from a `Sketch`.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -71,12 +73,41 @@ class WindowSeries:
         self._vectors.append(w)
         self._sketches = sketcher.total([sketcher.local(w, force)])
 
+        # The tapered sum of all terms so far: w and ẇ at the probes, sketched, and the signals.
+        self._sum = self._sketches[0] @ kernel.probes.factors[:, :1]
+        self._held = np.zeros(signals.values.shape)
+
     @property
     def terms(self) -> int:
         return self._vectors.size - 1
 
-    def extend(self, count: int) -> None:
-        """March on to `count` terms."""
+    def extend(self, longer: int) -> Quality:
+        """March on to so many terms. Judge the sum of those so far by the longer one."""
+        kernel, probes, count = self._kernel, self._kernel.probes, self.terms
+        self._march_to(longer)
+        change = kernel.taper(longer) - np.pad(kernel.taper(count), (0, longer - count))
+        first = int(np.argmax(change != 0))
+        change, used = change[first:], slice(1 + first, 1 + longer)
+        sketches, factors = self._sketches[..., used], probes.factors[:, used] * change[:, None]
+        (w, force), velocity = sketches @ factors[0], sketches[0] @ factors[1]
+        differences = sketch.squares(w, force, velocity)
+
+        # Twice the kinetic energy stands for the whole, since it knows nothing of a static offset.
+        self._sum += [w, velocity]
+        size = [2, 1] * ((self._sum[::-1] ** 2).sum(axis=1) @ probes.weights)
+        if not np.isfinite(differences.sum() + size.sum()):
+            raise ValueError("the energy overflows or underflows; rescale the problem")
+
+        passing = change**2 @ (1 / np.arange(first + 1, longer + 1))  # of a lone frequency, in all
+        lost = np.cumsum(differences * probes.weights / probes.times, axis=1) / passing
+        errors = np.maximum(lost, differences)
+        driven = self._driven_error(change, differences @ probes.weights, size)
+        error = np.maximum(errors @ probes.weights, driven)
+        final = np.maximum(errors[:, -1], driven / kernel.length)
+        final[Norm.DISPLACEMENT] += self._swing(sketches @ factors[1, :, -1])
+        return Quality(np.sqrt(error), np.sqrt(final), np.sqrt(size))
+
+    def _march_to(self, count: int) -> None:
         equation, parts = self._equation, []
         for first in range(self.terms, count, BLOCK):
             rows = self._signals.coefficients[first : min(first + BLOCK, count)]
@@ -87,34 +118,10 @@ class WindowSeries:
                 parts.append(self._sketcher.local(rate, force))
         self._sketches = np.concatenate([self._sketches, self._sketcher.total(parts)], axis=2)
 
-    def quality(self, count: int) -> Quality:
-        """Judge the sum of `count` terms by that of all so far."""
-        kernel, probes = self._kernel, self._kernel.probes
-        longer = kernel.taper(self.terms)
-        change = longer - np.pad(kernel.taper(count), (0, self.terms - count))
-        used = np.flatnonzero(np.append(0.0, change))
-        factors = kernel.factors(probes.values, change)[:, used]
-        differences = sketch.squares(self._sketches[..., used], *factors)
-
-        # Twice the kinetic energy stands for the whole, since it knows nothing of a static offset.
-        values, rates = self._sketches[0] @ kernel.factors(probes.values, longer)
-        size = np.array([2 * rates**2, values**2]).sum(axis=1) @ probes.weights
-        if not np.isfinite(differences.sum() + size.sum()):
-            raise ValueError("the energy overflows or underflows; rescale the problem")
-
-        passing = change**2 @ (1 / np.arange(1, self.terms + 1))  # what a lone frequency adds up to
-        lost = np.cumsum(differences * probes.weights / probes.times, axis=1) / passing
-        errors = np.maximum(lost, differences)
-        driven = self._driven_error(count, change, differences @ probes.weights, size)
-        error = np.maximum(errors @ probes.weights, driven)
-        final = np.maximum(errors[:, -1], driven / kernel.length)
-        final[Norm.DISPLACEMENT] += self._swing(self._sketches[..., used] @ factors[1, :, -1])
-        return Quality(np.sqrt(error), np.sqrt(final), np.sqrt(size))
-
     def end(self, count: int) -> State:
         """Return the state at the window's end, from the sum of `count` terms."""
         equation, kernel = self._equation, self._kernel
-        weights = kernel.factors(kernel.probes.values[:, -1:], kernel.taper(count))[..., 0]
+        weights = kernel.factors(count)[..., -1]
         speeds = self._signals.coefficients[:count, len(equation.loads) :]
         drivers = np.vstack([self._start.moved, speeds])
         x, velocity = state = weights @ drivers @ equation.lifts
@@ -123,28 +130,28 @@ class WindowSeries:
 
     def compressed(self, count: int, allowed: float, room: float) -> Compressed:
         """Return the sum in about `room` bytes at most. It aims at an energy error of `allowed`."""
-        kernel, s, taper = self._kernel, self._equation.s, self._kernel.taper(count)
-        values, rates = kernel.factors(kernel.values[:, : kernel.inside * POINTS], taper)
-        roots = np.sqrt(kernel.weights[: kernel.inside]).ravel()
-        snapshots = np.hstack([s * values * roots, rates * roots])
+        kernel, s = self._kernel, self._equation.s
 
         # The norm of these rows bounds the energy: 2 wᵀKw <= s² |w|² + |Kw|² / s².
         sketches = self._sketches[..., : count + 1]
         rows = np.vstack([sketches[0], sketches[1] / s**2])
-        guess = int(RANK_PER_RADIAN * kernel.band(count) * kernel.length) + SPARE_RANK
         matrices = self._equation.system.matrices
+        guess = min(RANK_PER_RADIAN * kernel.band(count) * kernel.length, matrices.size / CROWDED)
         comm, most = matrices.comm, max(int(room / (8 * matrices.size)), int(room > 0))
-        mix, unmix = comm.bcast(_principal(rows, snapshots, allowed, guess, most))
+        snapshots = partial(kernel.snapshots, count)
+        mix, unmix = comm.bcast(_principal(rows, snapshots, allowed, int(guess) + SPARE_RANK, most))
 
-        values = (unmix @ values).reshape(len(unmix), kernel.inside, POINTS)
+        values = (2 * unmix[:, 1:] * kernel.taper(count)) @ kernel.integrals[:count] + unmix[:, :1]
+        values = values.reshape(len(unmix), kernel.inside, POINTS)
         edges = kernel.edges[: kernel.inside + 1]
         edges, values, joining = comm.bcast(on_fewer_panels(edges, values, s, JOINING * allowed))
         on_each_rank = 16 * POINTS * (edges.size - 1) + 8 * len(values)  # a complex series
         most = max(int(room / (8 * matrices.size + comm.size * on_each_rank)), int(room > 0))
         mix, unmix, values = mix[:, :most], unmix[:most], values[:most]
 
-        at_probes = kernel.factors(kernel.probes.values, taper)
-        errors = sketch.squares(sketches, *(at_probes - mix @ (unmix @ at_probes)))
+        at_probes = kernel.factors(count)
+        dropped = at_probes - mix @ (unmix @ at_probes)
+        errors = sketch.squares(*(sketches @ dropped[0]), sketches[0] @ dropped[1])
         errors = errors @ kernel.probes.weights + [joining @ joining, (joining[0] / s) ** 2]
         vectors = self._vectors.combine(mix.T)
         return Compressed(vectors, edges, values, np.sqrt(errors), most <= len(values))
@@ -170,22 +177,24 @@ class WindowSeries:
         mass, stiffness = velocity[0] @ velocity[0], abs(velocity[0] @ velocity[1])
         return mass / max(stiffness / mass, self._equation.system.T**-2) if mass else 0.0
 
-    def _driven_error(self, count: int, change: Array, response: Array, size: Array) -> Array:
+    def _driven_error(self, change: Array, response: Array, size: Array) -> Array:
         """Return the squared effect of what the signals hold above the band.
 
         It is taken to act as their part between the bands does, whose effect is the `response`.
+        That part has the weights `change` on the last terms, and joins what the sum holds.
         If they have no such part, it acts as they do on the whole. What lies above every mode
         acts less: of a function, at most ω × its integral lies below the frequency ω.
         """
         kernel, signals, (sizes, square, faint) = self._kernel, self._signals, self._loudness
         if not signals.values.any() and not signals.heard.any():
             return np.zeros(2)
-        functions = 2 * kernel.values[: self.terms, : len(signals.values)].T
-        weights = kernel.weights[: kernel.inside].ravel()
-        held = functions[:, :count] @ (kernel.taper(count)[:, None] * signals.coefficients[:count])
-        changed = functions @ (change[:, None] * signals.coefficients[: self.terms])
+        used, weights = slice(self.terms - change.size, self.terms), kernel.weights[: kernel.inside]
+        weights = weights.ravel()
+        coefficients = 2 * change[:, None] * signals.coefficients[used]
+        changed = kernel.values[used, : weights.size].T @ coefficients
         between = weights @ changed**2 @ sizes**2
-        missed, drivers = signals.values - held, slice(len(self._equation.loads), None)
+        missed, drivers = signals.values - self._held, slice(len(self._equation.loads), None)
+        self._held += changed
         squares = weights @ missed**2
         below = weights @ (signals.highest * kernel.integral(missed)) ** 2
         heard = np.where(signals.is_record, np.minimum(squares, below), squares)
@@ -203,15 +212,15 @@ class WindowSeries:
 
 
 def _principal(
-    rows: Array, snapshots: Array, allowed: float, guess: int, most: int
+    rows: Array, snapshots: Callable[[int], Array], allowed: float, guess: int, most: int
 ) -> tuple[Array, Array]:
     """Return P and Q of low rank with |rows (I − PQ) snapshots| about `allowed`, by a random SVD.
 
-    The columns of rows × P are orthonormal.
+    `snapshots` gives any number of random sums of them. The columns of rows × P are orthonormal.
     """
-    generator, count = np.random.default_rng(0), len(snapshots)
+    count = rows.shape[1]
     while True:
-        mixed = snapshots @ generator.normal(size=(snapshots.shape[1], guess)) / np.sqrt(guess)
+        mixed = snapshots(guess)
         left, singular, right = np.linalg.svd(rows @ mixed, full_matrices=False)
         tails = np.sqrt(np.cumsum(singular[::-1] ** 2)[::-1])
         tails *= guess / (guess - np.arange(tails.size))  # few directions fit themselves too well
