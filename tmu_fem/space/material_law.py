@@ -141,11 +141,9 @@ class MaterialLaw:
     def _facets(self, points: Located) -> tuple[Array, Array]:
         """Return the nearest exterior facet of each point's cell, and its outward normal."""
         cell = self._mesh.basix_cell()
-        outward = reference_normals(cell)
-        first = basix.geometry(cell)[[facet[0] for facet in basix.topology(cell)[-2]]]
-        depths = (outward * first).sum(axis=1) - points.reference @ outward.T
+        depths = facet_depths(cell, points.reference)
         facets = np.where(self._exterior[points.cells], depths, np.inf).argmin(axis=1)
-        normals = np.einsum("nt,ntg->ng", outward[facets], points.inverse)
+        normals = np.einsum("nt,ntg->ng", reference_normals(cell)[facets], points.inverse)
         return facets, normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
@@ -162,6 +160,13 @@ def reference_normals(cell: basix.CellType) -> Array:
     if cell == basix.CellType.interval:
         return np.array([[-1.0], [1.0]])
     return np.asarray(basix.cell.facet_outward_normals(cell))
+
+
+def facet_depths(cell: basix.CellType, points: Array) -> Array:
+    """Return how far reference points (n, tdim) lie behind each facet, with shape (n, facets)."""
+    outward = reference_normals(cell)
+    first = basix.geometry(cell)[[facet[0] for facet in basix.topology(cell)[-2]]]
+    return np.asarray((outward * first).sum(axis=1) - points @ outward.T)
 
 
 def exterior_mask(mesh: Mesh) -> Array:

@@ -1,1 +1,1 @@
-"""The scalar wave equation on unstructured meshes of space and time, time coming last."""
+"""Waves on unstructured meshes of space and time, time coming last."""

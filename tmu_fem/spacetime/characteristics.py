@@ -11,7 +11,8 @@ import numpy as np
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.guard import guarded
-from tmu_fem.spacetime.domain import Cylinder, check_points, check_within, constant_speed
+from tmu_fem.spacetime.cylinder.domain import Cylinder, check_points, check_within
+from tmu_fem.spacetime.cylinder.medium import constant_speed
 from tmu_fem.spacetime.line_data import LineData, NotOnCharacteristics
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import POINTS, Panels, locate
@@ -30,6 +31,8 @@ class Characteristics:
     @guarded
     def __init__(self, problem: WaveProblem) -> None:
         cylinder = Cylinder(problem)
+        if other := _beyond_the_plain_wave(problem):
+            raise NotOnCharacteristics(f"characteristics take no {other}; use a ModalPropagator")
         if cylinder.dim != 1 or constant_speed(problem.c) is None:
             raise NotOnCharacteristics("characteristics need an interval and a constant c")
         if cylinder.speed * problem.T > MAX_REFLECTIONS * cylinder.area:
@@ -77,6 +80,18 @@ class Characteristics:
             hit = (leg.start <= passes) & (passes < leg.stop)
             gain[hit] += signal(passes[hit])
         return gain
+
+
+def _beyond_the_plain_wave(problem: WaveProblem) -> str | None:
+    """Name a part of the problem that ü − c²u_xx = f lacks."""
+    parts = {
+        "vector-valued V": problem.V.value_shape != (),
+        "stiffness form": problem.stiffness is not None,
+        "mass form": problem.mass is not None,
+        "damping": bool(problem.damping),
+        "extra term": getattr(problem, "extra", None) is not None,
+    }
+    return next((name for name, present in parts.items() if present), None)
 
 
 class _Leg(NamedTuple):

@@ -11,24 +11,28 @@ from dolfinx import fem
 from tmu_fem.runtime.checks import Array
 from tmu_fem.space import fields
 from tmu_fem.space.cells import CellPoints
-from tmu_fem.spacetime.forms import Forms
+from tmu_fem.spacetime.forms import Forms, Part, places_and_times
 
 _SLIVER = 0.01
 _LATTICE = 144, 233  # Fibonacci numbers: these points fill a square the most evenly
 
 
 def cell_errors(forms: Forms, u: fem.Function, careful: bool) -> fem.Function:
-    """Return the errors. If `careful`, look again at rough cells, in 1+1 with constant c."""
+    """Return the errors. If `careful`, look again at rough cells, in 1+1."""
     mesh = u.function_space.mesh
     space = fem.functionspace(mesh, ("DG", 0))
-    miss = forms.target - ufl.grad(u)
-    form = forms.product(miss, miss) * ufl.TestFunction(space) * forms.quadrature.dx
-    entries = fields.assemble(fem.form(form))
-    dofs = space.dofmap.list[: entries.size, 0]
-    squares, degree = entries[dofs], u.ufl_element().embedded_subdegree
+    dofs = space.dofmap.list[: space.dofmap.index_map.size_local, 0]
+    degree = u.ufl_element().embedded_subdegree
 
-    if careful and mesh.topology.dim == 2 and isinstance(forms.c, fem.Constant):
-        rough = np.flatnonzero(_roughness(forms, degree + 2) > 0.03 * squares)
+    def integrated(part: Part) -> Array:
+        miss = part.target - forms.medium.state(u)
+        form = part.product(miss, miss) * ufl.TestFunction(space) * part.dx
+        # A stiffness may be negative in places, and that must not hide an error elsewhere.
+        return np.abs(fields.assemble(fem.form(form))[dofs])
+
+    squares, *on_the_side = map(integrated, forms.parts)
+    if careful and mesh.topology.dim == 2:
+        rough = np.flatnonzero(_roughness(forms.parts[0], degree + 2) > 0.03 * squares)
         step, n = _LATTICE
         points = (np.outer(np.arange(n), [1, step]) % n + 0.5) / n
         if mesh.topology.cell_name() == "triangle":
@@ -40,28 +44,34 @@ def cell_errors(forms: Forms, u: fem.Function, careful: bool) -> fem.Function:
     vertices = basix.geometry(mesh.basix_cell())
     corners = CellPoints(mesh, vertices + 1e-4 * (vertices.mean(axis=0) - vertices))
     slivers = _SLIVER / degree**mesh.topology.dim * _sampled(forms, u, corners).max(axis=1)
-    entries[dofs] = np.maximum(squares, slivers)
+    entries = np.empty(dofs.size)
+    entries[dofs] = np.maximum(squares, slivers) + sum(on_the_side)
     return fields.function(space, np.sqrt(entries), "error")
 
 
 def _sampled(forms: Forms, u: fem.Function, points: CellPoints) -> Array:
     """Return the squared error at the points, times their cells' volumes."""
-    gradients = points.evaluate(ufl.grad(u))
-    miss = np.empty(gradients.shape)
-    forms.propagate(points, miss.reshape(-1, miss.shape[-1]))
-    miss -= gradients
-    return miss**2 @ forms.typical_weights * points.volumes()
+    medium = forms.medium
+    states = points.evaluate(medium.state(u))
+    flat, squares = states.reshape(-1, medium.size), np.empty(states.shape[:2])
+    for cells, rows in points.chunks():
+        x, t = places_and_times(points, cells)
+        miss = forms.propagated(x, t) - flat[rows]
+        squares.ravel()[rows] = medium.inside.square(medium.inside.at(x), miss)
+    return np.abs(squares) * points.volumes()
 
 
-def _roughness(forms: Forms, degree: int) -> Array:
+def _roughness(part: Part, degree: int) -> Array:
     """Return the squared distance of Duhamel's formula from the polynomials, on each cell."""
-    rule, cell = forms.quadrature, forms.quadrature.mesh.basix_cell()
+    rule, cell = part.rule, part.rule.mesh.basix_cell()
     table = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, rule.points)
     weights = rule.reference_weights
     remainder = np.eye(weights.size) - table.T @ table * weights
-    values = fields.owned(forms.target.x).reshape(-1, weights.size, 2)
+    states, moduli = (
+        values.reshape(-1, weights.size, values.shape[1]) for values in (part.states, part.weights)
+    )
     squares = [
-        (remainder @ values[cells]) ** 2 @ forms.typical_weights @ weights
+        part.energy.square(moduli[cells], remainder @ states[cells]) @ weights
         for cells, _ in rule.chunks()
     ]
     centre = CellPoints(rule.mesh, rule.points[:1])

@@ -20,7 +20,7 @@ from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.space import fields
 from tmu_fem.space.points import as_points, in_3d
-from tmu_fem.spacetime.domain import Cylinder
+from tmu_fem.spacetime.cylinder.domain import Cylinder
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import POINTS, Panels, subdivide
@@ -82,10 +82,10 @@ class LineData:
         return self._space.function(function, name).panels.compact()
 
     def _read_ends(self, cylinder: Cylinder, u0: Panels) -> None:
-        boundary, V = cylinder.boundary, cylinder.problem.V
+        boundary = cylinder.boundary
         vectors = [boundary.constrained, boundary.fixed, *(values for values, _ in boundary.driven)]
         x = np.array([[end.x] for end in self.ends])
-        table = cylinder.sample([fields.function(V, vector) for vector in vectors], x)
+        table = cylinder.conditions.sample(vectors, x)[..., 0]
         for end, (held, value, *weights) in zip(self.ends, table.T, strict=True):
             if held < 0.5:
                 continue

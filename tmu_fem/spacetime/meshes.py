@@ -15,20 +15,24 @@ from tmu_fem.ode.mesh import Layout
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.space.refinement.splitting import longest_edges
-from tmu_fem.spacetime.domain import Cylinder
+from tmu_fem.spacetime.cylinder.domain import Cylinder
+from tmu_fem.spacetime.cylinder.interfaces import breaks
 
 _COARSE = 8  # cells across Ω to start refining from
 _FIRST_UNKNOWNS = 200_000
+_SAME_LENGTH = 1e-6  # relative
 _SKEW = 0.85  # a kink parallel to the edges would repeat one quadrature error in every cell
 
 
 def starting_mesh(cylinder: Cylinder, degree: int, adaptive: bool, max_unknowns: int) -> Mesh:
     """Return triangles or tetrahedra that are about as long in c × t as they are wide.
 
-    They are as fine as V's mesh, within a budget; in 1+1 refinement starts coarser.
+    They are as fine as V's mesh, within a budget; in 1+1 refinement starts coarser. No cell
+    lies across an interface of the medium.
     """
     base, T = cylinder.problem.V.mesh, cylinder.problem.T
     budget = min(max_unknowns, _FIRST_UNKNOWNS) / degree ** (cylinder.dim + 1)
+    budget /= cylinder.problem.V.value_size
     if cylinder.dim == 1:
         nodes = Layout.of(base).nodes
         ratio = _SKEW * cylinder.speed * T / cylinder.area
@@ -38,10 +42,11 @@ def starting_mesh(cylinder: Cylinder, degree: int, adaptive: bool, max_unknowns:
             else max(nodes.size - 1, 2 * _COARSE)
         )
         across = max(int(min(across, math.sqrt(budget / ratio) - 1, budget / 5 - 1)), 2)
-        layers = max(min(max(math.ceil(across * ratio), 4), int(budget / (across + 1)) - 1), 1)
-        corners = [[nodes[0], 0.0], [nodes[-1], T]]
-        diagonal = meshes.DiagonalType.right_left
-        return meshes.create_rectangle(base.comm, corners, [across, layers], diagonal=diagonal)
+        if cylinder.medium.inside.uniform is not None or across < nodes.size - 1:
+            nodes = breaks(cylinder.medium, nodes)
+        x = _filled(nodes, across)
+        layers = max(min(max(math.ceil(across * ratio), 4), int(budget / x.size) - 1), 1)
+        return _strips(base.comm, x, T, layers)
 
     x, triangles = triangles_of(base)
     width = math.sqrt(2 * cylinder.area / len(triangles))
@@ -49,6 +54,21 @@ def starting_mesh(cylinder: Cylinder, degree: int, adaptive: bool, max_unknowns:
     return _extruded(
         base.comm, x, triangles, np.linspace(0, T, max(min(layers + 1, int(budget / len(x))), 2))
     )
+
+
+def _filled(nodes: Array, across: int) -> Array:
+    """Cut the gaps between nodes evenly, until none is longer than one of `across` equal ones."""
+    counts = np.ceil((1 - _SAME_LENGTH) * across * np.diff(nodes) / np.ptp(nodes))
+    numbers = np.append(0, counts.cumsum())
+    return np.interp(np.arange(numbers[-1] + 1), numbers, nodes)
+
+
+def _strips(comm: MPI.Intracomm, x: Array, T: float, layers: int) -> Mesh:
+    """Return triangles between the lines through the nodes x."""
+    cells, diagonal = x.size - 1, meshes.DiagonalType.right_left
+    mesh = meshes.create_rectangle(comm, [[0, 0], [cells, T]], [cells, layers], diagonal=diagonal)
+    mesh.geometry.x[:, 0] = x[np.rint(mesh.geometry.x[:, 0]).astype(int)]
+    return mesh
 
 
 def triangles_of(base: Mesh) -> tuple[Array, Array]:

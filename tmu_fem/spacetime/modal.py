@@ -1,6 +1,7 @@
-"""The propagator for any Ω and any c: the modes of `solve_wave`."""
+"""The propagator for any problem: the modes of `solve_wave`."""
 
 import functools
+import itertools
 
 import numpy as np
 from dolfinx import fem
@@ -10,9 +11,9 @@ from tmu_fem.results.windows import Window
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.guard import guarded
-from tmu_fem.space import fields
-from tmu_fem.space.points import Locator
-from tmu_fem.spacetime.domain import Cylinder, check_points
+from tmu_fem.space import elements, fields
+from tmu_fem.space.points import Located, Locator
+from tmu_fem.spacetime.cylinder.domain import Cylinder, check_points
 from tmu_fem.volterra.panels import locate
 from tmu_fem.wave.solve import solve_wave
 
@@ -27,50 +28,65 @@ class ModalPropagator:
 
     @guarded
     def __init__(self, problem: WaveProblem, *, tol: float | None = None) -> None:
-        Cylinder(problem).check_duration()
+        cylinder = Cylinder(problem)
+        cylinder.check_duration()
+        self._gives_u = cylinder.medium.needs_u
         self.solution = solve_wave(problem, tol=tol)
         self._V, self._T = problem.V, problem.T
         self._windows = windows = self.solution._windows
         self._locator = Locator(problem.V.mesh)
-        self._lifts = windows.all[0].evolution.lifts  # the same in every window
-        self._lift_vectors = _with_ghosts(self._V, self._lifts.vectors)
         self._cells = [(w, k) for w in windows.all for k in range(w.amplitudes.nodes.size - 1)]
-        size = 8 * (windows.degree + 1) * problem.V.dofmap.index_map.size_global
+        size = 8 * (windows.degree + 1) * self._V.dofmap.index_map.size_global * self._V.dofmap.bs
         # A cache of a bound method would be a cycle, and keep the mesh until the next collection.
         series_on = functools.partial(_series_on, self._V, self._cells)
         self._series = functools.lru_cache(_CACHE_BYTES // size + 1)(series_on)
 
-    def __call__(self, x: Array, t: Array) -> tuple[Array, Array]:
-        """Return u_t (n,) and ∇u (n, dim) at this rank's points x (n, dim) and times t (n,)."""
-        V, comm, nodes = self._V, self._V.mesh.comm, self._windows.nodes
+    def __call__(self, x: Array, t: Array) -> tuple[Array, ...]:
+        """Return u_t and ∇u at this rank's points x (n, dim) and times t (n,), as `Propagator`.
+
+        If the stiffness form holds u itself, that comes third.
+        """
+        V, comm = self._V, self._V.mesh.comm
         with parallel.together(comm):
             x, t = check_points(x, t, V.mesh.geometry.dim, self._T)
         located, own = self._locator.any_rank(x, "a point of the space-time mesh")
-        t = np.concatenate(comm.allgather(t))
-        cells = locate(nodes, t)
-        needed = np.flatnonzero(np.bincount(cells))
-        t, cells = t[located.index], cells[located.index]
+        count, dim = located.cells.size, x.shape[1]
+        result = np.zeros((count, V.value_size, dim + 2))  # ∇u, u_t and u
+        nodal = self._nodal(located, np.concatenate(comm.allgather(t)))
+        if count:
+            u, velocity = nodal.reshape(2, count, -1, V.value_size)
+            table = V.element.basix_element.tabulate(1, located.reference)[..., 0]
+            gradient = np.einsum("knd,ndc->nck", table[1:], u)
+            result[..., :dim] = np.einsum("nck,nkg->ncg", gradient, located.inverse)
+            result[..., dim] = np.einsum("nd,ndc->nc", table[0], velocity)
+            result[..., dim + 1] = np.einsum("nd,ndc->nc", table[0], u)
+        result = located.spread(comm, result)[own].reshape(len(x), *V.value_shape, dim + 2)
+        return (result[..., dim], result[..., :dim], result[..., dim + 1])[: 2 + self._gives_u]
 
-        dofs = V.dofmap.list[located.cells]
-        signals = self._lifts.at(t)
-        state = np.einsum("snl,ndl->snd", signals, self._lift_vectors[dofs])  # u and u_t there
+    def _nodal(self, located: Located, all_times: Array) -> Array:
+        """Return u and u_t at the dofs of each point's cell, with shape (2, points, dofs)."""
+        t, nodes = all_times[located.index], self._windows.nodes
+        dofs = elements.cell_dofs(self._V, located.cells)
+        cells = locate(nodes, all_times)
+        needed, cells = np.flatnonzero(np.bincount(cells)), cells[located.index]
         order = np.argsort(cells, kind="stable")
         starts = np.searchsorted(cells[order], np.arange(nodes.size))
+
+        state = np.zeros((2, *dofs.shape))
         for k in needed.tolist():
             i = order[starts[k] : starts[k + 1]]
             window, cell = self._cells[k]
             values, slopes = window.amplitudes.polynomials(cell, t[i])
             series = self._series(k).take(dofs[i], axis=0)
-            state[:, i] += [np.einsum("ndp,pn->nd", series, rows) for rows in (values, slopes)]
+            state[:, i] = [np.einsum("ndp,pn->nd", series, rows) for rows in (values, slopes)]
 
-        result = np.zeros((t.size, 1 + x.shape[1]))
-        if t.size:
-            table = V.element.basix_element.tabulate(1, located.reference)[..., 0]
-            result[:, 0] = np.einsum("nd,nd->n", table[0], state[1])
-            gradient = np.einsum("knd,nd->nk", table[1:], state[0])
-            result[:, 1:] = np.einsum("nk,nkg->ng", gradient, located.inverse)
-        result = located.spread(comm, result)[own]
-        return result[:, 0], result[:, 1:]
+        # Neighbouring windows mostly share their lifts.
+        for lifts, run in itertools.groupby(needed, lambda k: self._cells[k][0].evolution.lifts):
+            run_cells = list(run)
+            i = order[starts[run_cells[0]] : starts[run_cells[-1] + 1]]
+            vectors = _with_ghosts(self._V, lifts.vectors)
+            state[:, i] += np.einsum("snl,ndl->snd", lifts.at(t[i]), vectors[dofs[i]])
+        return state
 
 
 def _series_on(V: fem.FunctionSpace, cells: list[tuple[Window, int]], k: int) -> Array:

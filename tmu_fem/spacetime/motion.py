@@ -1,12 +1,15 @@
 """The share of a wave's norm that is motion: what is left without its static state and drift."""
 
+import math
+
 import numpy as np
 
 from tmu_fem.ode.mesh import Layout
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.spacetime import meshes
-from tmu_fem.spacetime.domain import Cylinder
+from tmu_fem.spacetime.cylinder.conditions import exterior_facets, facet_corners
+from tmu_fem.spacetime.cylinder.domain import Cylinder
 from tmu_fem.spacetime.forms import Propagator, propagated
 
 # Places and times, by the dimension of Ω. The share only scales the tolerance, so a digit does.
@@ -21,29 +24,59 @@ def motion_share(cylinder: Cylinder, propagator: Propagator) -> float:
 
     The propagator is sampled on lines in time, since no mesh shows a small motion at first.
     """
-    comm, dim = cylinder.comm, cylinder.dim
+    comm, dim, medium = cylinder.comm, cylinder.dim, cylinder.medium
     places, times = _SAMPLES[dim]
-    spread = (0.5 + np.outer(np.arange(places), _STEPS)) % 1
-    own = parallel.share(places, comm)
-    x = _places(cylinder, spread[:, :2])[own]
+    x, sizes = _places(cylinder, _spread(places)[:, :2]), np.full(places, cylinder.area / places)
+    if medium.side.pairs:
+        edge, lengths = _boundary_places(cylinder, places)
+        x, sizes = np.vstack([x, edge]), np.append(sizes, lengths)
+    own = parallel.share(len(x), comm)
     # Uneven steps, lest they all meet a periodic motion in one phase.
-    jitter = (spread[own, 2:] + _STEPS[0] * np.arange(times) ** 2) % 1
+    jitter = (_spread(len(x))[own, 2:] + _STEPS[0] * np.arange(times) ** 2) % 1
     t = (np.arange(times) + jitter) * (cylinder.problem.T / times)
-    values = propagated(propagator, np.repeat(x, times, axis=0), t.ravel(), comm)
-    values = values.reshape(len(x), times, dim + 1)
-    values[..., :dim] *= cylinder.speeds(x)[:, None, None]
-    values = parallel.gather(comm, values)
-    if not (peak := np.abs(values).max()):
+    states = propagated(propagator, np.repeat(x[own], times, axis=0), t.ravel(), cylinder)
+    states = parallel.gather(comm, states).reshape(len(x), times, -1, medium.width)
+    if not (peak := np.abs(states).max()):
         return 1.0
 
-    values /= peak
-    whole = np.linalg.norm(values)
-    values[..., :dim] -= values[..., :dim].mean(axis=1, keepdims=True)
-    fixed = cylinder.boundary.constrained & ~cylinder.boundary.moving
-    if not comm.allreduce(int(fixed.any())):  # a body that is held cannot drift
-        values[..., dim] -= values[..., dim].mean()
-    share = float(np.linalg.norm(values) / whole)
+    whole = states / peak
+    motion = whole - whole.mean(axis=1, keepdims=True)
+    motion[..., dim] = whole[..., dim] - _drift(cylinder, x, whole[..., dim].mean(axis=1))[:, None]
+    both, squares = np.reshape([whole, motion], (2, len(x), times, -1)), np.zeros(2)
+    for energy, part in ((medium.inside, slice(places)), (medium.side, slice(places, None))):
+        if energy.pairs:
+            weights = energy.at(x[part][parallel.share(len(x[part]), comm)])
+            weights = parallel.gather(comm, weights) * sizes[part, None]
+            squares += energy.square(weights[:, None], both[:, part]).sum(axis=(1, 2))
+    share = math.sqrt(abs(squares[1] / squares[0])) if squares[0] else 1.0
     return share if _AT_REST < share < _ALL else 1.0
+
+
+def _spread(count: int) -> Array:
+    return (0.5 + np.outer(np.arange(count), _STEPS)) % 1
+
+
+def _drift(cylinder: Cylinder, x: Array, velocities: Array) -> Array:
+    """Return the rigid part of velocities (places, components). What is held cannot drift."""
+    count, boundary = velocities.shape[1], cylinder.boundary
+    fixed = (boundary.constrained & ~boundary.moving).reshape(-1, count)
+    held = parallel.total(cylinder.comm, fixed.sum(axis=0)) > 0
+    drift = np.where(held, 0.0, velocities.mean(axis=0)) + np.zeros(velocities.shape)
+    if count == cylinder.dim == 2 and not held.any():
+        turn = (x - x.mean(axis=0))[:, ::-1] * [-1, 1]
+        drift += turn * np.vdot(turn, velocities - drift) / np.vdot(turn, turn)
+    return drift
+
+
+def _boundary_places(cylinder: Cylinder, most: int) -> tuple[Array, Array]:
+    """Return the middles of facets of Ω's boundary, and the measure that each stands for."""
+    mesh, dim = cylinder.problem.V.mesh, cylinder.dim
+    corners = parallel.gather(cylinder.comm, facet_corners(mesh, exterior_facets(mesh))[..., :dim])
+    x = corners.mean(axis=1)
+    sizes = np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1) if dim == 2 else np.ones(len(x))
+    step = math.ceil(len(x) / most)
+    some = np.lexsort(x.T)[::step]  # whatever the partition
+    return x[some], step * sizes[some]
 
 
 def _places(cylinder: Cylinder, pairs: Array) -> Array:

@@ -76,7 +76,7 @@ class SpacetimeSolution:
 
     @guarded
     def at(self, points: ArrayLike, times: ArrayLike) -> Array:
-        """Return u_h at points (n, dim) of Ω, with shape (points, times), on every rank."""
+        """Return u_h at points (n, dim) of Ω, on every rank: (points, times) + its value shape."""
         copy = self._copy.borrow()
         mesh = copy.u.function_space.mesh
         x = as_points(mesh, points, mesh.geometry.dim - 1, "points")
@@ -84,7 +84,7 @@ class SpacetimeSolution:
         pairs = np.column_stack([np.repeat(x, t.size, axis=0), np.tile(t.ravel(), len(x))])
         located = copy.locator(pairs, "a receiver and its time")
         values = located.spread(mesh.comm, located.evaluate(copy.u))
-        return values.reshape(len(x), *t.shape)
+        return values.reshape(len(x), *t.shape, *copy.u.ufl_shape)
 
     @guarded
     def write(self, path: str | os.PathLike[str]) -> None:
@@ -92,8 +92,8 @@ class SpacetimeSolution:
         write_series(path, [(0.0, [self._copy.borrow().u])])
 
     @guarded
-    def plot(self, axes: "Axes | None" = None, *, mesh: bool = True) -> "Axes":
-        """Draw a 1+1 solution, and its mesh, on Matplotlib axes. Return them."""
+    def plot(self, axes: "Axes | None" = None, *, mesh: bool = True, component: int = 0) -> "Axes":
+        """Draw a 1+1 solution's `component`, and its mesh, on Matplotlib axes. Return them."""
         import matplotlib.pyplot as plt  # slow to import, and most runs draw nothing
         from matplotlib.collections import LineCollection
 
@@ -101,7 +101,11 @@ class SpacetimeSolution:
             mesh = checks.flag("mesh", mesh)
             if not isinstance(axes, plt.Axes | None):
                 raise ValueError(f"axes must be Matplotlib axes, got {type(axes).__name__}")
-        domain = self._copy.borrow().u.function_space.mesh
+        W = self._copy.borrow().u.function_space
+        with parallel.together(W.mesh.comm):
+            if checks.real("component", component) not in range(W.value_size):
+                raise ValueError(f"component must be from 0 to {W.value_size - 1}, got {component}")
+        domain = W.mesh
         geometry, topology = domain.geometry, domain.topology
         if topology.dim != 2:
             raise ValueError("plot draws 1+1 solutions; write a 2+1 solution for ParaView")
@@ -111,6 +115,7 @@ class SpacetimeSolution:
         a, b = edges[..., 0].min(), edges[..., 0].max()
         centres = (np.arange(_PIXELS) + 0.5) / _PIXELS
         values = self.at(a + (b - a) * centres, self._T * centres)
+        values = values.reshape(_PIXELS, _PIXELS, -1)[..., int(component)]
 
         axes = axes or plt.subplots(layout="constrained")[1]
         top, extent = np.abs(values).max() or 1.0, (a, b, 0.0, self._T)
@@ -121,5 +126,5 @@ class SpacetimeSolution:
             width = min(0.5, 30 / np.sqrt(len(edges)))
             axes.add_collection(LineCollection(list(edges), lw=width, color="0.1", rasterized=True))
         axes.set(xlabel="$x$", ylabel="$t$", xlim=(a, b), ylim=(0, self._T))
-        axes.figure.colorbar(image, ax=axes, label="$u_h$")
+        axes.figure.colorbar(image, ax=axes, label="$u_h$" + f"[{component}]" * bool(W.value_shape))
         return axes

@@ -21,7 +21,8 @@ from tmu_fem.runtime.progress import Progress
 from tmu_fem.runtime.threads import one_blas_thread
 from tmu_fem.space import fields
 from tmu_fem.spacetime import meshes
-from tmu_fem.spacetime.domain import Cylinder
+from tmu_fem.spacetime.cylinder.domain import Cylinder
+from tmu_fem.spacetime.cylinder.interfaces import warn_if_cut
 from tmu_fem.spacetime.errors import cell_errors
 from tmu_fem.spacetime.forms import Forms, Propagator, choose_propagator
 from tmu_fem.spacetime.modal import ModalPropagator
@@ -51,7 +52,7 @@ def solve_spacetime(
     """Solve the forms of `spacetime_forms`, refining in space and time at once. Collective.
 
     Args:
-        problem: a scalar wave problem in one or two space dimensions.
+        problem: as for `spacetime_forms`.
         mesh: a mesh of Ω × (0, T), with time last. By default one is made from V's mesh.
         degree: of the Lagrange elements, from 1 to 10.
         tol: refine until error <= tol × the norm of the motion: of u without its mean over time
@@ -77,8 +78,11 @@ def solve_spacetime(
         cylinder.check_duration()
     given = mesh
     mesh = mesh or meshes.starting_mesh(cylinder, degree, tol is not None, max_unknowns)
-    W = fem.functionspace(mesh, ("Lagrange", degree))
+    element = "Lagrange", degree, problem.V.value_shape
+    W = fem.functionspace(mesh, element)
     cylinder.check_space(W)
+    if given is not None:
+        warn_if_cut(cylinder.medium, mesh, problem.T)
     if tol is not None:
         meshes.check_refinable(mesh)
     propagator = choose_propagator(cylinder, propagator, tol and max(tol / 10, 1e-11))
@@ -91,7 +95,7 @@ def solve_spacetime(
     with Progress(cylinder.comm, progress) as status:
         while True:
             before = f", from {_reached(history[-1], moving)}" if history else ""
-            status(f"solving for {W.dofmap.index_map.size_global:,} unknowns{before}")
+            status(f"solving for {_unknowns(W):,} unknowns{before}")
             u, errors, step = _step(Forms(cylinder, W, propagator, None), W, goal, petsc_options)
             ramps = cylinder.boundary.ramps[Norm.ENERGY] * step.norm
             inherited = modal.error if modal else ramps
@@ -108,8 +112,8 @@ def solve_spacetime(
             # A marked cell loses about a quarter of its squared error: mark little more than that.
             share = min(_SHARE, 0.1 + 4 * (1 - (goal * step.norm / history[-1].error) ** 2))
             mesh = meshes.refined(errors, share, cylinder.speed)
-            W = fem.functionspace(mesh, ("Lagrange", degree))
-            if W.dofmap.index_map.size_global > max_unknowns:
+            W = fem.functionspace(mesh, element)
+            if _unknowns(W) > max_unknowns:
                 obstacle = f"the limit of {max_unknowns:,} unknowns"
                 break
 
@@ -124,6 +128,10 @@ def solve_spacetime(
     on_demand = OnDemand(functions, stored.build, cylinder.comm)
     copy = Private(stored.copy, cylinder.comm)
     return SpacetimeSolution(on_demand, copy, history, converged, problem.T)
+
+
+def _unknowns(W: fem.FunctionSpace) -> int:
+    return int(W.dofmap.index_map.size_global * W.dofmap.index_map_bs)
 
 
 def _reached(step: Step, moving: float) -> str:
@@ -142,7 +150,7 @@ def _step(
         errors = cell_errors(forms, u, careful=True)
     if not math.isfinite((error := la.norm(errors.x)) + norm):
         raise ValueError("the energy overflows double precision; rescale the problem")
-    return u, errors, Step(W.dofmap.index_map.size_global, float(error), norm, iterations)
+    return u, errors, Step(_unknowns(W), float(error), norm, iterations)
 
 
 def _solve(forms: Forms, W: fem.FunctionSpace, options: Options | None) -> tuple[fem.Function, int]:
@@ -151,9 +159,9 @@ def _solve(forms: Forms, W: fem.FunctionSpace, options: Options | None) -> tuple
     b = fem.assemble_vector(L)
     fem.apply_lifting(b.array, [a], [forms.bcs])
     b.scatter_reverse(la.InsertMode.add)
-    fields.require_finite(W.mesh, b.array, "c or the load")
+    fields.require_finite(W.mesh, b.array, "the load")
     forms.bcs[0].set(b.array, alpha=0.0)  # so that the solver's tolerance is of the equations alone
-    direct = W.mesh.topology.dim == 2 or W.dofmap.index_map.size_global <= _FACTORED
+    direct = W.mesh.topology.dim == 2 or _unknowns(W) <= _FACTORED
     defaults = cholesky(W.mesh.comm.size, None) if direct else {"pc_type": "gamg"}
     with ExitStack() as cleanup:
         matrix = petsc.assemble_matrix(a, bcs=forms.bcs)
@@ -173,8 +181,10 @@ def _solve(forms: Forms, W: fem.FunctionSpace, options: Options | None) -> tuple
 
 def _round_off(u: fem.Function, cylinder: Cylinder) -> float:
     """Return the energy norm that rounding u's values, and solving for them, may leave."""
-    T, count = cylinder.problem.T, u.function_space.dofmap.index_map.size_global
-    rate = max(1 / T, cylinder.speed / cylinder.area ** (1 / cylinder.dim))
+    T, count = cylinder.problem.T, _unknowns(u.function_space)
+    # A state's entries vary over Ω's size, over T, and not at all.
+    spans = np.array([*[cylinder.diameter] * cylinder.dim, T, 1.0])[: cylinder.medium.width]
+    rate = (np.sqrt(cylinder.medium.moduli).mean(axis=0) / spans).max()
     # DOLFINx's maximum norm crashes on a rank without dofs.
     peak = cylinder.comm.allreduce(np.abs(u.x.array).max(initial=0.0), MPI.MAX)
     size = peak * rate * np.sqrt(cylinder.area * T)

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
+from tmu_fem.space.elements import cell_dofs
 from tmu_fem.space.points import Locator
 
 
@@ -53,7 +54,7 @@ class Stored:
         self._x = parallel.gather(comm, geometry.x[: points.size_local, : geometry.dim].copy())
         self._parts = []
         for function in (functions.u, functions.errors):
-            values = function.x.array[function.function_space.dofmap.list[:owned]]
+            values = function.x.array[cell_dofs(function.function_space, np.arange(owned))]
             self._parts.append(
                 (function.name, function.ufl_element(), parallel.gather(comm, values))
             )
@@ -83,5 +84,5 @@ class Stored:
 
 def _function(mesh: Mesh, rows: Array, name: str, element: Any, values: Array) -> fem.Function:
     function = fem.Function(fem.functionspace(mesh, element), name=name)
-    function.x.array[function.function_space.dofmap.list] = values[rows]
+    function.x.array[cell_dofs(function.function_space, np.arange(len(rows)))] = values[rows]
     return function
