@@ -11,6 +11,7 @@ SUITES = (
     "explicit",
     "structure",
     "sampled",
+    "nonlinear",
     "scaling",
     "large",
     "adaptive",

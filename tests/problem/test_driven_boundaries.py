@@ -46,17 +46,17 @@ def test_driven_sides_that_share_a_corner_and_start_in_motion():
 
 
 def test_an_oblique_pulse_given_as_a_driver_for_each_dof():
-    V = fem.functionspace(box(2, 5), ("P", 3))
-    X, t = V.tabulate_dof_coordinates(), np.linspace(0, 5, 101)
+    V = fem.functionspace(box(2, 3, "quadrilateral"), ("P", 4))
+    X, t = V.tabulate_dof_coordinates(), np.linspace(0, 7, 101)
     rim = fem.locate_dofs_geometrical(V, lambda x: abs(x[:2] - 0.5).max(axis=0) > 0.499999)
 
     def pulse_at(x):
-        return Ricker(1, 1.5 + 0.8 * x[0] + 0.6 * x[1])
+        return Ricker(0.6, 2.5 + 0.8 * x[0] + 0.6 * x[1])
 
     drivers = [
         DrivenBoundary(fem.dirichletbc(1.0, dof, V), pulse_at(*X[dof])) for dof in rim[:, None]
     ]
-    sol = solve_wave(WaveProblem(V, T=5, sources=drivers), tol=1e-4)
+    sol = solve_wave(WaveProblem(V, T=7, sources=drivers), tol=1e-3)
     assert sol.at([[0.4, 0.7]], t)[0] == pytest.approx(pulse_at([0.4, 0.7])(t), abs=1e-2)
 
 

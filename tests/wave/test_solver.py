@@ -115,9 +115,8 @@ def test_it_notices_each_change_and_does_again_only_what_that_touches(work, meth
         check_changes(work)
 
 
-def test_and_so_it_does_on_three_ranks(python):
-    run = python("-m", "mpi4py", "-m", __name__, ranks=3)
-    assert run.returncode == 0, run.stderr
+def test_and_so_it_does_on_three_ranks(script):
+    script(__file__, ranks=3)
 
 
 def test_a_constant_that_was_replaced_by_an_equal_one_no_longer_counts():

@@ -2,13 +2,14 @@
 
 from tmu_fem.evolution.chebyshev.method import Chebyshev
 from tmu_fem.evolution.interface import Evolved, Goal, Method
+from tmu_fem.evolution.krylov.iteration.method import Iterated
 from tmu_fem.evolution.krylov.method import Krylov
 from tmu_fem.evolution.laguerre.method import Laguerre
 from tmu_fem.evolution.system import System
 from tmu_fem.evolution.workspace import Workspace
 from tmu_fem.runtime.progress import Progress
 
-METHODS: tuple[type[Method], ...] = (Krylov, Laguerre, Chebyshev)
+METHODS: tuple[type[Method], ...] = (Krylov, Laguerre, Chebyshev, Iterated)
 
 
 def ranked(system: System, goal: Goal) -> list[type[Method]]:

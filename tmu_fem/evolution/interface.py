@@ -145,6 +145,7 @@ class Estimate:
     floor: Array  # the least `error` that can be told from zero
     size: Size
     drift: Array = field(default_factory=lambda: np.zeros(2))  # more round-off, of rigid modes
+    obstacle: tuple[str, str] | None = None  # a cause of its own for a miss, and the remedy
 
     @property
     def is_at_rest(self) -> bool:

@@ -33,6 +33,7 @@ class Sampled(NamedTuple):
 def size_of(system: System, windows: Iterable[Sampled]) -> Size:
     """Measure a solution on consecutive windows. Collective."""
     rigid_below = min(SLOW_PHASE / system.T, SLOW_OF_TOP * np.sqrt(system.matrices.top))
+    rigid_below *= system.extra is None  # which may hold a mode that K does not
     whole, lifted, slowest = np.zeros(2), np.zeros(2), np.inf
     changing, moving = _Variances(system), _Variances(system)
     for evolution, times, weights, state in windows:
@@ -46,10 +47,13 @@ def size_of(system: System, windows: Iterable[Sampled]) -> Size:
         lifted += np.array([driven[0] + driven[1], driven[2]]) @ weights
 
     strain, kinetic, displacement = moving.squares
-    if not system.drivers:  # which may move it rigidly, with no rigid mode
+    # In these two cases no mode shows a drift, so the mean velocity stands for it.
+    if system.extra:
+        displacement = min(displacement, kinetic * system.T**2)
+    elif system.drivers:
+        displacement = min(displacement, strain / slowest**2 if slowest < np.inf else np.inf)
+    else:
         kinetic += moving.steady_kinetic
-    elif np.isfinite(slowest):
-        displacement = min(displacement, strain / slowest**2)
     change = changing.squares
     change = np.sqrt([change[0] + change[1] + changing.steady_kinetic, change[2]])
     rounded = UNSEEN * change
@@ -65,7 +69,9 @@ def size_of(system: System, windows: Iterable[Sampled]) -> Size:
 def _stillness(system: System) -> Array:
     """Return the norms up to which a motion is only the error of the data."""
     stillness, matrices = AT_REST * system.noise, system.matrices
-    if not system.drivers and all(term.forcing.is_constant for term in system.loads):
+    if not (system.drivers or system.extra) and all(
+        term.forcing.is_constant for term in system.loads
+    ):
         inertia = float(matrices.dot(system.u0, matrices.full_M @ system.u0))
         stillness += EQUILIBRIUM * np.sqrt(system.T * np.abs([system.initial_strain, inertia]))
     return stillness

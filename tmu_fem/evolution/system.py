@@ -45,6 +45,14 @@ class Elastic(Protocol):
     def strain(self, x: Array) -> float: ...
 
 
+class Extra(Protocol):
+    """A further term b(t, u, u̇) on the left side. Its vectors have all entries. Collective."""
+
+    takes_velocity: bool  # if not, any vector may stand for it
+
+    def __call__(self, t: float, u: Array, velocity: Array) -> Array: ...
+
+
 class Matrices:
     """`K` and `M` on the `free` entries, and `full_K` and `full_M` on all.
 
@@ -111,7 +119,7 @@ class Matrices:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """M ü + C u̇ + K u = Σ loads on the free entries, until T. `u0` and `v0` have all entries."""
+    """M ü + C u̇ + K u + extra = Σ loads on the free entries. `u0` and `v0` have all entries."""
 
     matrices: Matrices
     T: float
@@ -120,6 +128,7 @@ class System:
     loads: Sequence[Term] = ()
     drivers: Sequence[Driver] = ()
     damping: Damping = field(default_factory=Damping)
+    extra: Extra | None = None
     preload: Array | None = None  # one more load, which is constant
 
     def preloaded(self) -> "System":

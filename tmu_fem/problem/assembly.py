@@ -9,6 +9,7 @@ from tmu_fem.ode.distributed import SharedSampler
 from tmu_fem.problem.boundary import Boundary
 from tmu_fem.problem.callables.loads import compress
 from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.extra import ExtraForm
 from tmu_fem.problem.load_vectors import by_signal
 from tmu_fem.problem.model import Model
 from tmu_fem.problem.narrow_sources import QuadratureCheck
@@ -38,6 +39,7 @@ class Assembly:
         self._u0 = fields.owned(boundary.start(problem.u0).x).copy()
         self._v0 = fields.owned(fields.interpolate(problem.V, problem.v0, "v0").x).copy()
         self._v0[boundary.constrained & ~boundary.moving] = 0.0
+        self._extra = problem.extra and ExtraForm(problem.V, problem.extra)
 
         self._loads: list[Term] = []
         self._checked: set[int] = set()  # the callables whose quadrature has been
@@ -66,6 +68,6 @@ class Assembly:
                 QuadratureCheck(V).in_time(number, f, T, sizes @ np.abs(parts.vectors))
             compression = max(compression, parts.error)
             bound += np.sqrt(T) * parts.bound
-        drivers = self._boundary.driven
-        system = System(self.matrices, T, self._u0, self._v0, loads, drivers, self._damping)
+        data = self._u0, self._v0, loads, self._boundary.driven
+        system = System(self.matrices, T, *data, self._damping, self._extra)
         return system.preloaded(), DataError(compression, bound, self._boundary.ramps)

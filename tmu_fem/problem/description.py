@@ -1,8 +1,9 @@
 """The description of a wave problem."""
 
 import copy
+import inspect
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from tmu_fem.space import elements, fields
 from tmu_fem.space.fingerprint import fingerprint
 from tmu_fem.space.interpolation import fault_of
 
-_DATA = ("T", "c", "stiffness", "mass", "damping", "bcs", "sources", "u0", "v0")
+_DATA = ("T", "c", "stiffness", "mass", "damping", "bcs", "sources", "u0", "v0", "extra")
 
 
 class WaveProblem:
@@ -42,6 +43,8 @@ class WaveProblem:
         u0: the initial displacement: a number or a vector, a UFL expression, a function, or a
             callable of x. It is interpolated into `V`; on a Dirichlet boundary the condition holds.
         v0: the initial velocity, likewise.
+        extra: a function b(t, u, du, v) that returns a UFL form, linear in v, to add to the left
+            side. It may be nonlinear in u and du, unsymmetric, and depend on the time t.
     """
 
     @guarded
@@ -58,9 +61,11 @@ class WaveProblem:
         sources: Any = (),
         u0: Any = None,
         v0: Any = None,
+        extra: Callable[..., ufl.Form] | None = None,
     ) -> None:
         self.V, self.T, self.c, self.stiffness, self.mass = V, T, c, stiffness, mass
         self.damping, self.bcs, self.sources, self.u0, self.v0 = damping, bcs, sources, u0, v0
+        self.extra = extra
         self._given_as_bcs: list[DrivenBoundary] = []
         self._check()
         for element in elements.parts(V.ufl_element()):
@@ -84,6 +89,7 @@ class WaveProblem:
             self._check_operators()
             self._check_damping()
             self._check_data()
+            self._check_extra()
             names = _DATA if comm.size > 1 else ()
             data = {name: fingerprint(getattr(self, name)) for name in names}
         parallel.require_same(comm, **data)
@@ -166,6 +172,24 @@ class WaveProblem:
                     "a source is a Source(shape, signal), a PointSource, a DrivenBoundary or a "
                     f"callable f(x, t), got {type(source).__name__}"
                 )
+
+    def _check_extra(self) -> None:
+        if self.extra is None:
+            return
+        if not callable(self.extra) or isinstance(self.extra, ufl.Form | ufl.core.expr.Expr):
+            raise ValueError(
+                "extra must be a function (t, u, du, v) that returns a UFL form, got "
+                f"{type(self.extra).__name__}"
+            )
+        try:
+            inspect.signature(self.extra).bind(*4 * [None])
+        except TypeError as error:
+            raise ValueError(f"extra must take the four arguments (t, u, du, v): {error}") from None
+        if any(isinstance(term, PML) for term in self.damping):
+            raise ValueError(
+                "extra cannot go with a PML, which has no modes to iterate on; give dashpots or a "
+                "lossy region as a damping form"
+            )
 
     def _check_condition(self, bc: Any) -> None:
         if not isinstance(bc, fem.DirichletBC):

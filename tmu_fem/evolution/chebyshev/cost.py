@@ -28,7 +28,7 @@ def cost(system: System, goal: Goal) -> Cost | None:
         return None
     if any(matrices.largest(np.abs(x)) for x in (system.u0, system.v0)) or not matrices.top:
         return None
-    if not loads or any(is_abrupt(term.forcing) for term in system.loads):
+    if not loads or system.extra or any(is_abrupt(term.forcing) for term in system.loads):
         return None
     n, bound, frequency = matrices.size, BOUND_OVER_TOP * matrices.top, excited_frequency(system)
     terms = loads * plan.most_terms(system, bound)

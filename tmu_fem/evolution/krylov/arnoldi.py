@@ -8,6 +8,7 @@ their coordinates are kept (two-level orthogonal Arnoldi). Q is orthonormal in K
 
 from collections import deque
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -17,9 +18,10 @@ from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.krylov.lanczos import CLEANINGS, LEAST, NEGATIVE, NOTHING
 from tmu_fem.evolution.shifted_solver import ShiftedSolver
-from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, Matrices, Term
+from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, Matrices, System, Term
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.kept import Kept
 
 LEAST_MASS = 1e-14  # of 1/σ: added to QᵀMQ in the states' product, which so stays definite
 CLEAN = 0.9  # of its length: a vector that keeps less passes on the errors of the others, enlarged
@@ -155,24 +157,12 @@ class Arnoldi:
 
     def _coordinates(self, x: Array) -> Array:
         """Return those of x, after adding to the basis what it lacks of x."""
-        matrices, coordinates = self._matrices, np.zeros(self.basis.size)
-        x = x / (scale := matrices.largest(np.abs(x)) or 1.0)
-        image = self._solver.lossless(x)
-        square = whole = float(matrices.dot(x, image))
-        for _ in range(CLEANINGS):
-            along = parallel.total(matrices.comm, self.basis.products(image))
-            coordinates += along
-            x -= self.basis.combine(along)
-            image = self._solver.lossless(x)
-            before, square = square, float(matrices.dot(x, image))
-            if square < -NEGATIVE * abs(whole):
-                raise ValueError(NOT_SEMI_DEFINITE)
-            if square <= self._nothing**2 * whole:
-                break
-            if square > CLEAN**2 * before:
-                self._append(x / np.sqrt(square))
-                return scale * np.append(coordinates, np.sqrt(square))
-        return scale * coordinates
+        coordinates, new = orthogonalised(
+            x, self.basis, self._matrices, self._solver, self._nothing
+        )
+        if new is not None:
+            self._append(new)
+        return coordinates
 
     def _append(self, q: Array) -> None:
         matrices, k = self._matrices, self.basis.size
@@ -205,6 +195,40 @@ class Arnoldi:
             if length > CLEAN * before:
                 return new / length
         return None
+
+
+def pencil_of(system: System, place: Kept) -> Pencil | None:
+    """Return the pencil, if the damping has a matrix. Collective."""
+    if (C := system.damping.matrix) is None:
+        place.close()
+        return None
+    return place.get(system.damping, partial(Pencil, system.matrices, system.damping, C))
+
+
+def orthogonalised(
+    x: Array, basis: Basis, matrices: Matrices, solver: ShiftedSolver, nothing: float
+) -> tuple[Array, Array | None]:
+    """Return the coordinates of x, and the unit vector that the basis lacks for it, if any.
+
+    The product is that of K + σM. A share `nothing` of x may be left out. Collective.
+    """
+    coordinates = np.zeros(basis.size)
+    x = x / (scale := matrices.largest(np.abs(x)) or 1.0)
+    image = solver.lossless(x)
+    square = whole = float(matrices.dot(x, image))
+    for _ in range(CLEANINGS):
+        along = parallel.total(matrices.comm, basis.products(image))
+        coordinates += along
+        x -= basis.combine(along)
+        image = solver.lossless(x)
+        before, square = square, float(matrices.dot(x, image))
+        if square < -NEGATIVE * abs(whole):
+            raise ValueError(NOT_SEMI_DEFINITE)
+        if square <= nothing**2 * whole:
+            break
+        if square > CLEAN**2 * before:
+            return scale * np.append(coordinates, np.sqrt(square)), x / np.sqrt(square)
+    return scale * coordinates, None
 
 
 def _with_room(array: Array, shape: tuple[int, ...]) -> Array:

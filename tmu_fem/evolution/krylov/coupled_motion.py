@@ -61,6 +61,10 @@ class Mixed:
     def __call__(self, times: Array) -> Array:
         return self._shared(Mixed._values, times)[0]
 
+    def mixed(self, z: Array) -> Array:
+        """Return the modes' z from rows of the oscillators'."""
+        return (np.ascontiguousarray(z).view(float) @ self._columns).view(complex)
+
     def moments(self, nodes: Array, degree: int) -> Moments:
         series, rests = self._shared(Mixed._moments, nodes, degree)
         return Moments(series, rests.swapaxes(1, 2))
@@ -93,7 +97,7 @@ class Mixed:
         return answer
 
     def _values(self, times: Array) -> list[Array]:
-        return [(self.oscillators(times).view(float) @ self._columns).view(complex)]
+        return [self.mixed(self.oscillators(times))]
 
     def _ringing(self, times: Array) -> list[Array]:
         ascending = np.argsort(self.frequencies)

@@ -8,21 +8,30 @@ time. The smaller one is kept, so the estimate is of the solution that users get
 
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tmu_fem.algebra.basis import BLOCK
 from tmu_fem.evolution import shift
-from tmu_fem.evolution.interface import UNDER_WAY, Cost, Estimate, Evolved, Goal, Norm, Scope
-from tmu_fem.evolution.krylov.arnoldi import Arnoldi, Pencil
+from tmu_fem.evolution.interface import (
+    UNDER_WAY,
+    Cost,
+    Estimate,
+    Evolution,
+    Evolved,
+    Goal,
+    Norm,
+    Scope,
+)
+from tmu_fem.evolution.krylov.arnoldi import Arnoldi, pencil_of
 from tmu_fem.evolution.krylov.cost import cost
 from tmu_fem.evolution.krylov.lanczos import Lanczos
 from tmu_fem.evolution.krylov.process import Process
 from tmu_fem.evolution.krylov.ritz import Ritz
 from tmu_fem.evolution.lifts import Lifted
 from tmu_fem.evolution.sample_times import SampleTimes
+from tmu_fem.evolution.shifted_solver import ShiftedSolver
 from tmu_fem.evolution.size import Sampled, size_of
 from tmu_fem.evolution.system import System
 from tmu_fem.evolution.workspace import Workspace
@@ -53,7 +62,7 @@ class _Stage(NamedTuple):
 
 
 class Krylov:
-    """A `Method` for any system without a layer. Its cost follows the number of modes that they excite."""
+    """A `Method` whose cost follows the number of modes that the data excite."""
 
     @staticmethod
     def cost(system: System, goal: Goal) -> Cost | None:
@@ -64,10 +73,7 @@ class Krylov:
         self._solver, self._places = workspace.solver, workspace.places(Krylov)
         self._frequencies: list[float] = []  # each √σ that was asked for
         self._estimates: list[Estimate] = []  # since the last start
-        self._pencil: Pencil | None = None
-        if (C := system.damping.matrix) is not None:
-            make = partial(Pencil, system.matrices, system.damping, C)
-            self._pencil = self._places["pencil"].get(system.damping, make)
+        self._pencil = pencil_of(system, self._places["pencil"])
 
     def evolve(self, goal: Goal) -> Evolved:
         if not self._frequencies:
@@ -99,7 +105,8 @@ class Krylov:
         self._lifted = lifted = Lifted(system, solver, pencil.drag(solver.shift) if pencil else 0.0)
         self._process, self._size = self._process_for(lifted, drift), 0
         self._estimates = []
-        self._scope = Scope(n, self._capacity(goal.memory), self._process.width)
+        most = capacity(system, goal.memory, self._process.width)
+        self._scope = Scope(n, max(most, 2 * self._least_growth), self._process.width)
         self._extend(min(size, self._scope.capacity // 2), goal)
         forcings = [term.forcing for term in lifted.terms]
         self._samples = SampleTimes.of(forcings, system.T, system.fastest_decay)
@@ -121,16 +128,6 @@ class Krylov:
     @property
     def _is_complete(self) -> bool:
         return self._process.exhausted and self._size == self._process.basis.size
-
-    def _capacity(self, memory: float) -> int:
-        """Return the m for which m vectors, the work space and the m × m matrices fit."""
-        n, width = self._system.matrices.size, self._process.width
-        floats = max(memory / 8 - n * min(WORK_VECTORS * width + BLOCK, n), 0.0)
-        squares = (COUPLED_SQUARES if self._pencil else SQUARES) * self._system.matrices.comm.size
-        m = (np.sqrt(n**2 + 4 * squares * floats) - n) / (2 * squares)
-        if self._pencil:
-            m = min(m, np.cbrt(memory / BYTES_PER_CUBE))
-        return max(int(m), 2 * self._least_growth)
 
     @property
     def _least_growth(self) -> int:
@@ -244,10 +241,7 @@ class Krylov:
 
     def _needs_corrected_solves(self, goal: Goal) -> bool:
         """Tell whether the rounding of K or C moves the slowest mode by enough to matter."""
-        omega, T = self._latest.ritz.evolution.omega, self._system.T
-        phase = self._solver.rounding * T / (2 * max(omega.min(initial=np.inf), 1 / T))
-        if self._system.damping.viscous:
-            phase += EPS * self._system.fastest_coupling * T / 2
+        phase = phase_of_rounding(self._system, self._solver, self._latest.ritz.evolution)
         return (
             not self._solver.corrected and phase > NEGLIGIBLE * goal.tol * self._lessons.strictness
         )
@@ -266,3 +260,19 @@ class Krylov:
                 self._frequencies, of_error, excess, self._size, process.width, self._system
             )
         return better if better and self._solver.would_change(better**2) else None
+
+
+def capacity(system: System, memory: float, width: int) -> int:
+    """Return the m for which m vectors, the work space of `width` loads and m × m matrices fit."""
+    n, is_coupled = system.matrices.size, system.damping.matrix is not None
+    floats = max(memory / 8 - n * min(WORK_VECTORS * width + BLOCK, n), 0.0)
+    squares = (COUPLED_SQUARES if is_coupled else SQUARES) * system.matrices.comm.size
+    m = (np.sqrt(n**2 + 4 * squares * floats) - n) / (2 * squares)
+    return int(min(m, np.cbrt(memory / BYTES_PER_CUBE)) if is_coupled else m)
+
+
+def phase_of_rounding(system: System, solver: ShiftedSolver, evolution: Evolution) -> float:
+    """Return how far the rounding of K and C may move the slowest mode's phase."""
+    slowest = max(evolution.omega.min(initial=np.inf), 1 / system.T)
+    of_damping = EPS * system.fastest_coupling if system.damping.viscous else 0.0
+    return (solver.rounding / slowest + of_damping) * system.T / 2

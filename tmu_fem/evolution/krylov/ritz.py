@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from tmu_fem.evolution.interface import RIGID_PHASE, Evolution, Motion
+from tmu_fem.evolution.interface import RIGID_PHASE, Evolution
 from tmu_fem.evolution.krylov.coupled_motion import Mixed
 from tmu_fem.evolution.krylov.decoupling import decouple
 from tmu_fem.evolution.krylov.process import Process
@@ -33,6 +33,7 @@ class Ritz:
 
     Attributes:
         rigid: marks the modes whose frequency cannot be told from zero, and is taken for it.
+        dual: the inverse of the transposed rotation.
         doubt: how far round-off may have moved each ω².
     """
 
@@ -61,7 +62,7 @@ class Ritz:
         self._mu = mu = 1 / theta - shift
         if mu.min(initial=0.0) < -NEGATIVE * shift - NEGATIVE_OF_TOP * matrices.top:
             raise ValueError(NOT_SEMI_DEFINITE)
-        self._rotation, self._dual = vectors / np.sqrt(theta), vectors * np.sqrt(theta)
+        self._rotation, self.dual = vectors / np.sqrt(theta), vectors * np.sqrt(theta)
         weights = process.loads(self._rotation)
 
         cancellation = ULPS * EPS * largest / theta**2
@@ -86,7 +87,7 @@ class Ritz:
             weights[np.ix_(balanced, self.rigid)] = 0.0
 
         omega = np.sqrt(mu)
-        loads = lifted.modal_loads(weights, omega, self.rigid)
+        self._loads = loads = lifted.modal_loads(weights, omega, self.rigid)
         # A load that is nearly balanced moves a soft support by its entries' random rounding too.
         rounding = EPS / np.sqrt(matrices.size) * np.outer(lifted.sizes, ~self.rigid)
         self._other_loads = lifted.modal_loads(weights + rounding, omega, self.rigid)
@@ -115,14 +116,22 @@ class Ritz:
             coupling=lifted.coupling(weights, offset),
         )
 
-    def phases(self) -> Array:
-        """Return how far the doubt may move each mode's phase by the time T."""
+    def phases(self, with_loads: bool = True) -> Array:
+        """Return how far the doubt may move each mode's phase by the time T, and its size."""
         of_spring = self.doubt * self._T / (2 * np.sqrt(np.maximum(self._mu, self._T**-2)))
-        return of_spring + self._rate_doubt * self._T / 2 + self._load_doubt
+        return of_spring + self._rate_doubt * self._T / 2 + self._load_doubt * with_loads
 
     def from_basis(self, coordinates: Array) -> Array:
         """Turn coordinates of the basis's first vectors, along the last axis, into modal ones."""
-        return coordinates @ self._dual[: coordinates.shape[-1]]
+        return coordinates @ self.dual[: coordinates.shape[-1]]
+
+    def with_a_load_for_each_mode(self) -> Duhamel | Mixed:
+        """Return the motion with so many more forcings, which are zero until they are replaced."""
+        (forcings, weights), omega = self._loads, self.evolution.omega
+        further = [Forcing()] * omega.size
+        return self._motion(
+            omega, ([*forcings, *further], np.vstack([weights, np.eye(omega.size)]))
+        )
 
     def detuned(self) -> Evolution:
         """Return the evolution with every frequency, damping and load off by its doubt."""
@@ -138,7 +147,7 @@ class Ritz:
 
     def _motion(
         self, omega: Array, loads: tuple[list[Forcing], Array], more_damping: Array | float = 0.0
-    ) -> Motion:
+    ) -> Duhamel | Mixed:
         (forcings, weights), comm = loads, self._matrices.comm
         if self._coupled is None:
             at_rest = np.zeros(omega.size, complex)
@@ -167,5 +176,5 @@ class Ritz:
         K *= np.outer(strained, strained)  # lest its rounding mix a rigid mode into the others
         self._mu[slow], turn = comm.bcast(linalg.eigh((K + K.T) / 2, (M + M.T) / 2))
         self._rotation[:, slow] = self._rotation[:, slow] @ turn
-        self._dual[:, slow] = self._dual[:, slow] @ linalg.inv(turn).T
+        self.dual[:, slow] = self.dual[:, slow] @ linalg.inv(turn).T
         return matrices.dot(np.array([term.vector for term in lifted.terms]), modes.T) @ turn

@@ -18,7 +18,7 @@ MOST_RADIANS = 1e7  # s × T: 30,000 windows, which take hours on the smallest m
 
 def cost(system: System, goal: Goal) -> Cost | None:
     """A series must follow all that an abrupt load rings at. Modal damping has no matrix."""
-    if system.damping.ratio:
+    if system.damping.ratio or system.extra:
         return None
     radians = band(excited_frequency(system), goal.tol) * system.T
     step, set_up = seconds(system.matrices)

@@ -73,6 +73,8 @@ class Verdict:
     def _obstacle(self) -> tuple[str, str]:
         """Return the cause of a miss, and its remedy."""
         budget, estimate, findings = self._budget, self._estimate, self._budget.findings
+        if estimate.obstacle:
+            return estimate.obstacle
         if periods := findings.endless_periods:
             cause = f"T = {budget.T:.3g}, in which it rings {periods:.0e} times or more"
             return cause, "check the unit of T, shorten it, or add damping"
