@@ -36,6 +36,8 @@ from tmu_fem.runtime.progress import Progress
 STEPS_IN_A_RUN = 2  # the first counts as so many, so that patience with rough data grows like T
 SOLVER_SHARE = 1e-3  # of the tolerance
 WIDER, TIGHTER = 2.5, 0.1  # a new run's s, if the band was too narrow; else its tolerance
+TIGHTER_FOR_KINKS = 0.5  # whose terms grow like a power of the tolerance, and not its logarithm
+DRIVER_SHARE = 0.2  # of the tolerance, above a first band: each window's end loses that again
 FINEST = 1e-13  # of a run's tolerance
 HIGHEST = 2  # times √top: an s whose band holds every mode
 FOR_KINKS = 3  # times s: the signals' own band then takes no more terms, and a wider one is at hand
@@ -86,11 +88,15 @@ class Laguerre:
 
     def _scale_for_kinks(self, goal: Goal) -> float:
         """Return an s at which the first run on a record is likely to be the last."""
-        settled = self._settled_tol(goal)
-        aim = (Norm.DISPLACEMENT, settled) if settled else (goal.norm, goal.tol)
-        of_drivers = self._signals.band_of_drivers(*aim) / USABLE_BAND
+        norm, tol = self._aim(goal)
+        of_drivers = self._signals.band_of_drivers(norm, DRIVER_SHARE * tol) / USABLE_BAND
         wanted = max(FOR_KINKS * first_frequency(self._system), of_drivers)
         return min(wanted, self._highest, most_radians(self._system, goal) / self._system.T)
+
+    def _aim(self, goal: Goal) -> tuple[Norm, float]:
+        """Return the norm and the tolerance that will do."""
+        settled = self._settled_tol(goal)
+        return (Norm.DISPLACEMENT, settled) if settled else (goal.norm, goal.tol)
 
     def _settled_tol(self, goal: Goal) -> float:
         return goal.settled_tol if self._has_kinks else 0.0
@@ -121,13 +127,14 @@ class Laguerre:
             check_length(self._system, goal, self._needed)
             self._lessons.frequency = WIDER * equation.s
             return True
-        if (
-            self._tol == self._lessons.strictness * goal.tol
-        ):  # else the goal itself has become stricter
+        is_same_goal = self._tol == self._lessons.strictness * goal.tol  # else it is stricter now
+        if is_same_goal:
             # The windows go by the whole solution, in which a drift may hide the motion.
+            k, tol = self._aim(goal)
             error = max(estimate.error[k], TINY)
-            needed = goal.tol * max(estimate.scale[k], error) / (2 * error)
-            self._lessons.strictness *= min(TIGHTER, needed)
+            needed = tol * max(estimate.scale[k], error) / (2 * error)
+            at_least = TIGHTER_FOR_KINKS if self._has_kinks else TIGHTER
+            self._lessons.strictness *= min(at_least, needed)
         return self._tol > FINEST
 
     def _can_cut_at_kinks(self, goal: Goal) -> bool:

@@ -1,6 +1,7 @@
 """One run of the Laguerre method from 0 to T, window by window, with one s and one tolerance."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 
@@ -52,8 +53,8 @@ class Run:
         progress: Progress,
     ) -> None:
         self._equation, self._system, self._progress = equation, equation.system, progress
-        self._tally = Tally(equation.system, len(spans), tol, goal.norm)
-        self._lenient = Tally(equation.system, len(spans), settled_tol, Norm.DISPLACEMENT)
+        tally = partial(Tally, equation.system, len(spans), signals.coherence)
+        self._tally, self._lenient = tally(tol, goal.norm), tally(settled_tol, Norm.DISPLACEMENT)
         self.evolutions: list[Evolution] = []
         self.too_narrow = self.is_cramped = False
         self._march(signals, spans, goal, tol)
@@ -63,7 +64,8 @@ class Run:
         system, equation, matrices = self._system, self._equation, self._system.matrices
         lifts, images = _lifts(equation)
         longest = max(end - start for start, end, _ in spans)
-        sketcher = Sketch(matrices, int(np.ceil(equation.s * longest / WINDOW_RADIANS - 0.01)))
+        width = int(np.ceil(equation.s * longest / WINDOW_RADIANS - 0.01))
+        sketcher = Sketch(matrices, max(width, 1))
         sizes = self._sizes(images)
         so_far = signals.squares(np.array([end for _, end, _ in spans])) @ sizes**2
 
@@ -86,7 +88,7 @@ class Run:
             for tally in (self._tally, self._lenient):
                 tally.add(quality, kept.error, series.terms)
             if not is_last:
-                state = series.end(count)
+                state = series.end(count, np.array([g(np.array(end)) for g in lifts.signals[1:]]))
             del series
             factors = kept.vectors, np.append(start + kept.edges[:-1], end), kept.values
             evolution = diagonalised(matrices, *factors, lifts, images, equation.accurate)

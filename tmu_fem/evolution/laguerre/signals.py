@@ -13,7 +13,7 @@ from scipy import fft
 
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.laguerre import functions as laguerre
-from tmu_fem.evolution.laguerre.breaks import SLIVER, Breaks
+from tmu_fem.evolution.laguerre.breaks import FEW_KINKS, SLIVER, Breaks
 from tmu_fem.evolution.laguerre.functions import POINTS, Kernel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra import legendre
@@ -45,6 +45,7 @@ class Expansion(NamedTuple):
     kicks: Array  # (signals,): the impulses at its start
     coefficients: Array  # (terms, signals): of the rest, in 2φₖ
     values: Array  # (points, signals): at the kernel's Gauss points within the window
+    total: Array  # (signals,): the integral over the window, without the kicks
     rest: Array  # (signals,): the square of what the kernel's panels do not hold
     heard: Array  # as much of that as may lie below the `highest` frequency
     highest: float
@@ -54,7 +55,8 @@ class Expansion(NamedTuple):
 class Signals:
     """Each forcing as a function plus impulses. An impulse holds frequencies up to `highest`.
 
-    The first `loads` of them are loads, and the others are the speeds of drivers.
+    The first `loads` of them are loads, and the others are the speeds of drivers. `coherence` is
+    the time over which what a series misses of them may keep in phase.
     """
 
     def __init__(self, forcings: Sequence[Forcing], loads: int, T: float, highest: float) -> None:
@@ -70,6 +72,9 @@ class Signals:
         ]
         self._is_record = np.array([forcing.samples.size > 0 for forcing in forcings], bool)
         self.breaks = Breaks(self.functions, known, kicks, loads)
+        kinked = [f.derivative() if j < loads else f for j, f in enumerate(self.functions)]
+        records = zip(kinked, (forcing.samples for forcing in forcings), strict=True)
+        self.coherence = max((_coherence(f, at) for f, at in records if at.size), default=T)
 
     def squares(self, ends: Array) -> Array:
         """Return about ∫ f² from 0 to each of the `ends`, with shape (ends, signals)."""
@@ -113,16 +118,19 @@ class Signals:
             rest[j], heard[j] = rests[0], min([rests[0], *(rests[1:] * self._highest**2)])
         coefficients = kernel.s * kernel.values @ (values * kernel.weights.reshape(-1, 1))
 
-        kicks = np.zeros(count)
+        inside = values[: kernel.inside * POINTS]
+        kicks, total = np.zeros(count), kernel.weights[: kernel.inside].ravel() @ inside
         for j, (times, weights) in enumerate(rows.T for rows in self._impulses):
             kicks[j] = weights[times == start].sum()
             if (later := (times > start) & (times < end)).any():
                 at = laguerre.functions(kernel.s, times[later] - start, len(coefficients))
                 coefficients[:, j] += kernel.s * at @ weights[later]
                 within = later & (times < start + kernel.length)
+                total[j] += weights[within].sum()
                 heard[j] += np.sum(weights[within] ** 2) * self._highest / np.pi
-        inside = values[: kernel.inside * POINTS]
-        return Expansion(kicks, coefficients, inside, rest, heard, self._highest, self._is_record)
+        return Expansion(
+            kicks, coefficients, inside, total, rest, heard, self._highest, self._is_record
+        )
 
 
 class _Rule(NamedTuple):
@@ -205,6 +213,16 @@ class _Projections:
 
     def _values(self, series: Array) -> Array:
         return (legendre.gauss(POINTS).to_values @ series).reshape(-1, series.shape[-1])
+
+
+def _coherence(f: Panels, samples: Array) -> float:
+    """Return how long a sine would last whose spectrum had as sharp a peak as f's jumps have."""
+    jumps = f.jumps()[locate(f.edges, samples)]
+    if samples.size <= FEW_KINKS or not jumps.any():
+        return float(f.edges[-1])
+    jumps = jumps / np.abs(jumps).max()
+    peak = np.abs(fft.rfft(jumps, fft.next_fast_len(2 * jumps.size))).max()
+    return float(2 * peak**2 / (jumps @ jumps) * np.diff(samples).mean())
 
 
 def _integral(f: Panels) -> Panels:

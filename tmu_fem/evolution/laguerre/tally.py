@@ -11,14 +11,24 @@ MARCH_SHARE = 0.8  # of the tolerance; compression has the rest
 
 
 class Tally:
-    """What a window has lost by its end is missing from then on."""
+    """What a window has lost by its end is missing from then on.
 
-    def __init__(self, system: System, windows: int, tol: float, norm: Norm) -> None:
+    Such losses may add up within the signals' time of `coherence`. Beyond it their squares do.
+    """
+
+    def __init__(
+        self, system: System, windows: int, coherence: float, tol: float, norm: Norm
+    ) -> None:
         self._system, self._windows, self._tol, self._norm = system, windows, tol, norm
-        self.terms = 0
-        self.squares, self.carried, self._sizes = np.zeros((3, 2))
+        self.terms, self._in_phase = 0, max(windows * coherence / system.T, 1.0)
+        self.squares, self._sizes, self._lost, self._lost_squares = np.zeros((4, 2))
         matrices = system.matrices
         self._from_rest = not matrices.largest(np.abs(system.initial_force) + np.abs(system.v0))
+
+    @property
+    def carried(self) -> Array:
+        """The error that the windows so far hand on, as the root of the integrand."""
+        return np.minimum(self._lost, np.sqrt(self._in_phase * self._lost_squares))
 
     def begin(self, start: float, end: float, loudness: float, so_far: float) -> None:
         """Start a window, given the squares of the loads in all and until its end."""
@@ -36,11 +46,13 @@ class Tally:
         return max(self._tol * np.sqrt(square), noise) * np.sqrt(self._length)
 
     def accepts(self, quality: Quality) -> bool:
-        final = quality.final[self._norm] * np.sqrt(self._length) * self._windows / 2
+        growth = np.sqrt(self._windows / 2 * min(self._windows / 2, self._in_phase))
+        final = quality.final[self._norm] * np.sqrt(self._length) * growth
         return max(quality.error[self._norm], final) <= MARCH_SHARE * self.allowed(quality)
 
     def add(self, quality: Quality, dropped: Array, terms: int) -> None:
         self.squares += (self.carried * np.sqrt(self._length) + quality.error) ** 2 + dropped**2
-        self.carried += quality.final
+        self._lost += quality.final
+        self._lost_squares += quality.final**2
         self._sizes += quality.size**2
         self.terms += terms

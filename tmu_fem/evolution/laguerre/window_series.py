@@ -118,15 +118,22 @@ class WindowSeries:
                 parts.append(self._sketcher.local(rate, force))
         self._sketches = np.concatenate([self._sketches, self._sketcher.total(parts)], axis=2)
 
-    def end(self, count: int) -> State:
-        """Return the state at the window's end, from the sum of `count` terms."""
-        equation, kernel = self._equation, self._kernel
+    def end(self, count: int, moved: Array) -> State:
+        """Return the state at the window's end from `count` terms. The drivers have then `moved`.
+
+        What the sum misses of a signal is fast, but cut off here its integral would stay: as a
+        driver's offset, or as a load's momentum. So the drivers are put in their places, and the
+        slow modes get what a record still owes them.
+        """
+        equation, kernel, loads = self._equation, self._kernel, len(self._equation.loads)
         weights = kernel.factors(count)[..., -1]
-        speeds = self._signals.coefficients[:count, len(equation.loads) :]
-        drivers = np.vstack([self._start.moved, speeds])
-        x, velocity = state = weights @ drivers @ equation.lifts
+        of_loads, speeds = np.split(self._signals.coefficients[:count], [loads], axis=1)
+        x, velocity = state = np.array([moved, weights[1, 1:] @ speeds]) @ equation.lifts
         state[:, equation.free] += self._vectors.combine(weights)
-        return State(x, velocity, weights[0] @ drivers, self._memory(weights[1, 1:], speeds))
+        if (is_record := self._signals.is_record[:loads]).any():
+            owed = is_record * (self._signals.total[:loads] - weights[0, 1:] @ of_loads)
+            velocity[equation.free] += equation.solver.solve(kernel.s**2 * owed @ equation.loads)
+        return State(x, velocity, moved, self._memory(weights[1, 1:], speeds))
 
     def compressed(self, count: int, allowed: float, room: float) -> Compressed:
         """Return the sum in about `room` bytes at most. It aims at an energy error of `allowed`."""

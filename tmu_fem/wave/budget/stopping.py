@@ -16,6 +16,7 @@ from tmu_fem.wave.budget.shares import BASIS_SHARE, DEFAULT_TOL, MOST_PATIENCE, 
 from tmu_fem.wave.budget.time_mesh import cells_at_worst, is_endless, most_cells
 
 FINAL_SLACK = 2  # the error at T may be so many times its mean, since it grows with time
+KINK_SLACK = 1.6  # times the share, which the sum has room for: less is dear to reach with kinks
 BELOW_MESH = 0.1  # of a given time mesh's error: what the basis adds with no tol
 FINEST_BASIS = 1e-11  # round-off
 
@@ -46,7 +47,7 @@ class Stopping:
         findings.settled, findings.is_saturated = False, scope.is_saturated
         if len(estimates) == 1:  # a new basis gets a new chance
             findings.out_of_reach = False
-        if self._is_met(last):
+        if self._is_met(last, scope):
             findings.out_of_reach = False
             return True
         if last.work >= JUDGED_MODES and is_endless(self._budget, evolutions[0], last):
@@ -72,10 +73,10 @@ class Stopping:
         self.tol = max(allowed / max(estimate.scale[self.norm], TINY), FINEST_BASIS)
         return True
 
-    def _is_met(self, estimate: Estimate) -> bool:
+    def _is_met(self, estimate: Estimate, scope: Scope) -> bool:
         k = self.norm
         error = max(estimate.error[k], estimate.final[k] / FINAL_SLACK)
-        return error <= max(self.tol * estimate.scale[k], _attainable(estimate, k))
+        return error <= max(_slack(scope) * self.tol * estimate.scale[k], _attainable(estimate, k))
 
     def _is_slow(self, estimates: Sequence[Estimate], scope: Scope) -> bool:
         last, half = estimates[-1], forecast.at_half_size(estimates)
@@ -128,7 +129,7 @@ class Stopping:
         patience = max(PATIENT_MODES, JUDGED_PER_LOAD * scope.width)
         patience = min(patience, int(HOPELESS_SHARE * scope.capacity))
         tol = DEFAULT_TOL if last.work < patience and not scope.has_kinks else SETTLED_TOL
-        allowed = max(BASIS_SHARE * tol * last.scale[k], _attainable(last, k))
+        allowed = max(_slack(scope) * BASIS_SHARE * tol * last.scale[k], _attainable(last, k))
         if last.error[k] <= allowed:
             return True
         needed = min(forecast.modes_for(estimates, k, allowed), scope.unknowns)
@@ -141,6 +142,10 @@ class Stopping:
     def _cells_at_least(self, evolutions: Sequence[Evolution], estimate: Estimate) -> float:
         ringing = Ringing(evolutions[0], self._budget.T, self._budget.degree)
         return ringing.cells_for(self.norm, self._allowed(estimate), cautious=True)
+
+
+def _slack(scope: Scope) -> float:
+    return KINK_SLACK if scope.has_kinks else 1.0
 
 
 def _attainable(estimate: Estimate, norm: Norm) -> float:
