@@ -3,11 +3,12 @@
 import math
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import integrate, signal
+from scipy import integrate, signal, special
 
 from benchmarks import measure
 from tmu_fem import Samples, solve_ode
@@ -26,10 +27,45 @@ PARTS = {
 
 def main() -> None:
     resonance()
+    duffing()
     record()
     stiffness()
     damping()
     growth()
+
+
+def best_peer(
+    slope: Callable[[float, Array], tuple[float, float]],
+    t: Array,
+    start: list[float],
+    sizes: Array,
+    error: Callable[[Array, Array], float],
+    target: float,
+) -> tuple[str, Callable[[], Array]]:
+    """Return the quickest method of `solve_ivp`, and a run at its loosest tolerance that serves."""
+
+    def peer(method: str, rtol: float, patience: float = 0.0) -> Array:
+        deadline = time.perf_counter() + patience
+
+        def watched(s: float, y: Array) -> tuple[float, float]:
+            if time.perf_counter() > deadline:
+                raise TimeoutError
+            return slope(s, y)
+
+        options = {"rtol": rtol, "atol": sizes * rtol, "t_eval": t}
+        f = watched if patience else slope
+        return integrate.solve_ivp(f, t[[0, -1]], start, method, **options).y
+
+    best = 20.0, "", 0.0
+    for method in ("LSODA", "DOP853", "RK45", "Radau", "BDF", "RK23"):
+        rtol = FIRST_RTOL
+        try:
+            while (reached := error(*peer(method, rtol, 2 * best[0]))) > target:
+                rtol *= min(STEP, np.sqrt(target / reached))
+        except TimeoutError:
+            continue  # it is slower than the best before it is accurate
+        best = min(best, (measure.timed(partial(peer, method, rtol))[0], method, rtol))
+    return best[1], partial(peer, *best[1:])
 
 
 def resonance(target: float = 1e-7) -> None:
@@ -47,38 +83,44 @@ def resonance(target: float = 1e-7) -> None:
     def slope(s: float, y: Array) -> tuple[float, float]:
         return y[1], math.cos(1e3 * s) - 1e6 * y[0]
 
-    def peer(method: str, rtol: float, patience: float = 0.0) -> Array:
-        deadline = time.perf_counter() + patience
-
-        def watched(s: float, y: Array) -> tuple[float, float]:
-            if time.perf_counter() > deadline:
-                raise TimeoutError
-            return slope(s, y)
-
-        options = {"rtol": rtol, "atol": [5e-3 * rtol, 5 * rtol], "t_eval": t}
-        f = watched if patience else slope
-        return integrate.solve_ivp(f, (0, 10), [0, 0], method, **options).y
-
-    best = 20.0, "", 0.0
-    for method in ("LSODA", "DOP853", "RK45", "Radau", "BDF", "RK23"):
-        rtol = FIRST_RTOL
-        try:
-            while (reached := error(*peer(method, rtol, 2 * best[0]))) > target:
-                rtol *= min(STEP, np.sqrt(target / reached))
-        except TimeoutError:
-            continue  # it is slower than the best before it is accurate
-        best = min(best, (measure.timed(partial(peer, method, rtol))[0], method, rtol))
+    method, peer = best_peer(slope, t, [0, 0], np.array([5e-3, 5]), error, target)
     adaptive = partial(ours, tol=target)
     cells = next(n for n in range(2000, 10**4, 100) if error(*ours(cells=n)) <= target)
-    jobs = partial(peer, *best[1:]), partial(ours, cells=cells), adaptive
+    jobs = peer, partial(ours, cells=cells), adaptive
     (slow, y), *runs = measure.in_turns(*jobs)
     names = f"cos(1000t), mu = 1e6, on {cells} cells, against solve_ivp", "the same, by tol"
     for name, (seconds, result) in zip(names, runs, strict=True):
         reached = error(*result)
-        figures = f"ours {seconds:.3f} s ({reached:.1e}), {best[1]} {slow:.2f} s ({error(*y):.1e})"
+        figures = f"ours {seconds:.3f} s ({reached:.1e}), {method} {slow:.2f} s ({error(*y):.1e})"
         met = slow >= 10 * seconds and reached <= target
         measure.report(name, figures, slow / seconds, "10", met)
     measure.show_profile(measure.profile(adaptive, PARTS))
+
+
+def duffing(target: float = 1e-7) -> None:
+    """u'' + 1e6 u + 1e4 u³ = 0 over 160 periods. From u0 = 1 it is Jacobi's function cn."""
+    t, rate = np.linspace(0, 1, 20_001), math.sqrt(1e6 + 1e4)
+    sn, cn, dn, _ = special.ellipj(rate * t, 1e4 / (2 * rate**2))
+    exact = np.array([1e3 * cn, -rate * sn * dn])
+
+    def error(u: Array, v: Array) -> float:
+        return float(np.linalg.norm([1e3 * u, v] - exact) / np.linalg.norm(exact))
+
+    def ours() -> tuple[Array, Array]:
+        sol = solve_ode(
+            0, mu=1e6, extra=lambda t, u, du: 1e4 * u**3, T=1, u0=1, tol=target, degree=10
+        )
+        return sol(t), sol.derivative(t)
+
+    def slope(s: float, y: Array) -> tuple[float, float]:
+        return y[1], -1e6 * y[0] - 1e4 * y[0] ** 3
+
+    method, peer = best_peer(slope, t, [1, 0], np.array([1, 1e3]), error, target)
+    (other, y), (seconds, result) = measure.in_turns(peer, ours)
+    figures = (
+        f"ours {seconds:.3f} s ({error(*result):.1e}), {method} {other:.3f} s ({error(*y):.1e})"
+    )
+    measure.report("Duffing, mu = 1e6, by tol, against solve_ivp", figures, other / seconds)
 
 
 def record(target: float = 1e-6) -> None:

@@ -10,7 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from PIL import Image
-from scipy import linalg, signal
+from scipy import linalg, signal, special
 
 from tmu_fem import WaveProblem, solve_wave
 
@@ -68,6 +68,16 @@ def test_response_spectrum(demo, tmp_path, arguments):
             system = [-(omega**2)], [1, 2 * ratio * omega, omega**2]
             exact = signal.lsim(system, record.values, record.times - record.times[0])[1]
             assert peak == pytest.approx(np.abs(exact).max(), rel=1e-4)
+
+
+def test_mathieu_chart(demo):
+    """At the characteristic values of order n, the solutions have u(t + π) = (−1)ⁿ u(t)."""
+    half_trace = demo("mathieu_chart", "11", "6")["half_trace"]
+    for q in (0.7, 1.9):
+        for n in range(3):
+            edges = [special.mathieu_a(n, q), special.mathieu_b(n + 1, q)]
+            assert half_trace(edges, q) == pytest.approx([(-1) ** n, -((-1) ** n)], abs=1e-3)
+            assert abs(half_trace(np.mean(edges), q)) < 1
 
 
 def test_no_cfl_condition(demo):
@@ -147,3 +157,15 @@ def test_plucked_string(demo):
     adaptive, uniform = found["sol"].history[-1], found["uniform"][-1]
     assert adaptive.error <= 0.03 * adaptive.norm
     assert uniform.unknowns * (uniform.error / adaptive.error) ** 4 > 20 * adaptive.unknowns
+
+
+def test_two_materials(demo):
+    found = demo("two_materials")
+    t, sol, push = found["t"], found["sol"], found["push"]
+    c1, c2 = np.sqrt(210e9 / 7850), np.sqrt(70e9 / 2700)
+    echo = (7850 * c1 - 2700 * c2) / (7850 * c1 + 2700 * c2)
+    steel = push(t - 0.45 / c1) + echo * (push(t - 1.35 / c1) - push(t - 2.25 / c1))
+    assert found["steel"] == pytest.approx(1e5 * steel, abs=0.005)
+    aluminium = (1 + echo) * push(t - 0.9 / c1 - 0.6 / c2)
+    assert found["aluminium"] == pytest.approx(1e5 * aluminium, abs=0.005)
+    assert sol.converged and sol.history[-1].unknowns < 12_000

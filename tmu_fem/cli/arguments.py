@@ -126,6 +126,11 @@ def _parser() -> argparse.ArgumentParser:
     convergence.add_argument("--t0", type=float, default=0.0, help="initial time (default: 0)")
 
     for sub in (solve, convergence):
+        sub.add_argument(
+            "--extra",
+            metavar="FORMULA",
+            help="a further term on the left side, as a formula in t, u, du, mu, c and T",
+        )
         damping = sub.add_mutually_exclusive_group()
         damping.add_argument("--damping", type=float, default=0.0, metavar="C", help="default: 0")
         damping.add_argument(

@@ -9,7 +9,7 @@ import numpy as np
 
 from tmu_fem.cli import output
 from tmu_fem.cli.arguments import damping_for
-from tmu_fem.cli.formula import Formula
+from tmu_fem.cli.formula import Formula, further_term
 from tmu_fem.loads import Piecewise, WeakDerivative
 from tmu_fem.ode.nodes import MAX_DEGREE, cell_limit, time_nodes
 from tmu_fem.ode.solve import solve_ode
@@ -39,10 +39,14 @@ def run(arguments: Namespace) -> None:
         f = WeakDerivative(du) + mu * Piecewise(u, [])
         if c:
             f += c * Piecewise(du, [])
+        if extra := further_term(arguments.extra, mu=mu, c=c, T=T):
+            f += _along(extra, u, du)
         u0 = _initial_value(u, du, t0, T)
         errors = []
         for n in cells:
-            solution = solve_ode(f, mu=mu, damping=c, t0=t0, T=T, cells=n, degree=degree, u0=u0)
+            solution = solve_ode(
+                f, mu=mu, damping=c, extra=extra, t0=t0, T=T, cells=n, degree=degree, u0=u0
+            )
             l2, h1 = solution.error_norms(u, du)
             errors.append((l2, h1, math.hypot(h1, math.sqrt(mu) * l2)))
         columns = [x for e in zip(*errors, strict=True) for x in (e, output.rates(cells, e))]
@@ -60,6 +64,11 @@ def run(arguments: Namespace) -> None:
         (arguments.latex, output.latex_file(_LATEX, rows)),
         (arguments.plot, output.picture_file(lambda figure: _draw(figure, studies), (9, 4))),
     )
+
+
+def _along(extra: Any, u: Any, du: Any) -> Any:
+    """Return the further term of the exact solution, as a function of t."""
+    return lambda t: extra(t, u(t), du(t))
 
 
 def _initial_value(u: Any, du: Any, t0: float, T: float) -> float:

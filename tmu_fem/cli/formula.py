@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import basix.ufl
@@ -35,14 +35,15 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
 
 
 class Formula:
-    """A function of t, given as text in which `constants` may also appear."""
+    """A function of t and the `unknowns`, given as text in which `constants` may also appear."""
 
-    def __init__(self, text: str, **constants: float) -> None:
+    def __init__(self, text: str, unknowns: Sequence[str] = (), /, **constants: float) -> None:
         if len(text) > MAX_LENGTH:
             raise ValueError(f"the formula is past the limit of {MAX_LENGTH} characters")
         line = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
         self._t = ufl.variable(ufl.SpatialCoordinate(line)[0])
-        self._names = {"t": self._t, **constants, "pi": math.pi, "e": math.e}
+        self._unknowns = {name: ufl.Constant(line) for name in unknowns}
+        self._names = {"t": self._t, **self._unknowns, **constants, "pi": math.pi, "e": math.e}
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval")
@@ -59,7 +60,7 @@ class Formula:
 
     def function(self) -> NumpyExpression:
         """Return the formula as a function of arrays."""
-        return NumpyExpression(self._expression, "the formula")
+        return NumpyExpression(self._expression, "the formula", unknowns=[*self._unknowns.values()])
 
     def derivative(self) -> NumpyExpression:
         """Return its derivative."""
@@ -109,6 +110,11 @@ class Formula:
                     raise ValueError(f"{name} takes {count} argument(s), got {len(arguments)}")
                 return function(*map(build, arguments))
         raise ValueError(f"{ast.unparse(node)!r:.40} is not allowed")
+
+
+def further_term(text: str | None, **constants: float) -> NumpyExpression | None:
+    """Return the g(t, u, du) of `--extra`, if there is one."""
+    return None if text is None else Formula(text, ("u", "du"), **constants).function()
 
 
 def _summands(node: ast.expr) -> list[tuple[int, ast.expr]]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tmu_fem.cli import output
 from tmu_fem.cli.arguments import damping_for
-from tmu_fem.cli.formula import Formula
+from tmu_fem.cli.formula import Formula, further_term
 from tmu_fem.loads import Piecewise, read_samples
 from tmu_fem.ode.nodes import MAX_CELLS
 from tmu_fem.ode.solution import OdeSolution
@@ -32,12 +32,14 @@ def run(arguments: Namespace) -> None:
         if arguments.points is not None:
             checks.count("--points", arguments.points, MAX_CELLS)
         f, t0, T = _load(arguments, c)
+        extra = further_term(arguments.extra, mu=arguments.mu, c=c, T=checks.real("T", T))
     tol = 1e-6 if arguments.tol is None and arguments.cells is None else arguments.tol
     degree = (1 if tol is None else 4) if arguments.degree is None else arguments.degree
     solution = solve_ode(
         arguments.scale * Piecewise(f, arguments.breaks),
         mu=arguments.mu,
         damping=c,
+        extra=extra,
         t0=t0,
         T=T,
         cells=arguments.cells,

@@ -6,7 +6,7 @@ on each cell; the operators around them are applied by NumPy.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,10 +55,13 @@ class NumpyExpression:
     """A scalar UFL expression of one coordinate, as a function of arrays.
 
     Making one is collective if the expression holds functions. Calling it never is. With
-    `zero_wins`, 0 × ∞ is 0, as the chain rule needs for max(t, 0)^0.75.
+    `zero_wins`, 0 × ∞ is 0, as the chain rule needs for max(t, 0)^0.75. The UFL terminals in
+    `unknowns` become further arguments.
     """
 
-    def __init__(self, expression: Any, name: str, zero_wins: bool = False) -> None:
+    def __init__(
+        self, expression: Any, name: str, zero_wins: bool = False, unknowns: Sequence[Any] = ()
+    ) -> None:
         if expression.ufl_shape != () or expression.ufl_free_indices:
             raise ValueError(f"{name} must be scalar, got shape {expression.ufl_shape}")
         if ufl.algorithms.extract_arguments(expression):
@@ -67,15 +70,16 @@ class NumpyExpression:
         self._name = name
         self._operators = _OPERATORS | ({"Product": _product} if zero_wins else {})
         self._steps: list[tuple[Callable[..., Any], list[int]]] = []
-        self._slots: dict[Any, int] = {}
-        self._compile(expand_indices(expand_derivatives(expression)))
+        self._slots: dict[Any, int] = {node: slot for slot, node in enumerate(unknowns, 1)}
+        self._unknowns = len(unknowns)
+        self._result = self._compile(expand_indices(expand_derivatives(expression)))
 
-    def __call__(self, t: Array | float) -> Array:
-        values: list[Any] = [np.asarray(t, float)]
+    def __call__(self, t: Array | float, *unknowns: Array) -> Array:
+        values: list[Any] = [np.asarray(t, float), *unknowns]
         with np.errstate(all="ignore"):
             for function, operands in self._steps:
                 values.append(function(*(values[slot] for slot in operands)))
-        return values[-1] + np.zeros(np.shape(t))
+        return values[self._result] + np.zeros(np.shape(t))
 
     def _compile(self, node: Any) -> int:
         """Append the steps that compute `node`; return the slot of its value."""
@@ -87,7 +91,7 @@ class NumpyExpression:
             else:
                 step = self._leaf(node), [0]
             self._steps.append(step)
-            self._slots[node] = len(self._steps)
+            self._slots[node] = self._unknowns + len(self._steps)
         return self._slots[node]
 
     def _leaf(self, node: Any) -> Callable[[Array], Any]:

@@ -35,10 +35,11 @@ class OdeSolution:
     Attributes:
         nodes: the sorted nodes of the mesh.
         degree: the polynomial degree.
-        error: ‖u − u_h‖ in H¹_μ, computed without knowing u.
+        error: ‖u − u_h‖ in H¹_μ, computed without knowing u. With `extra`, the part that is due
+            to the iteration is an estimate.
         cell_errors: the same on each cell, in the order of time; their squares add up to error².
         norm: ‖u_h‖ in H¹_μ.
-        converged: False if a tolerance was given and missed.
+        converged: False if a tolerance was missed, or if `extra` spoils a given mesh's accuracy.
     """
 
     def __init__(

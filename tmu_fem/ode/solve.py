@@ -1,6 +1,7 @@
 """The entry point for the oscillator."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from tmu_fem.algebra.linear_solver import Options, checked_options
 from tmu_fem.ode import motion
 from tmu_fem.ode.distributed import SharedSampler, own_moments, own_nodes
+from tmu_fem.ode.extra.passes import SHARE, Iterated, Request, iterate
 from tmu_fem.ode.forms import oscillator
 from tmu_fem.ode.nodes import MAX_CELLS, MAX_DEGREE, cell_limit, time_nodes
 from tmu_fem.ode.periods import rings_too_long
@@ -26,6 +28,8 @@ from tmu_fem.volterra import legendre
 from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.moments import Moments
 
+_NEGLIGIBLE = 1e-9  # of the norm: without a tolerance, a smaller error of the iteration is no miss
+
 
 @guarded
 @one_blas_thread()
@@ -34,6 +38,7 @@ def solve_ode(
     *,
     mu: float | fem.Constant,
     damping: float | fem.Constant = 0.0,
+    extra: Callable[[Array, Array, Array], ArrayLike] | None = None,
     T: float | None = None,
     t0: float = 0.0,
     cells: int | None = None,
@@ -46,17 +51,20 @@ def solve_ode(
     petsc_options: Options | None = None,
     max_cells: int = 2_000_000,
 ) -> OdeSolution:
-    """Solve u'' + cu' + μu = f on (t0, T), with u(t0) = u0 and u'(t0) = v0.
+    """Solve u'' + cu' + μu + g(t, u, u') = f on (t0, T), with u(t0) = u0 and u'(t0) = v0.
 
     Finds u_h with ⟨u_h', w'⟩ + μ⟨u_h, w⟩ = ⟨f, T_μ w⟩ for all discrete w (Hoonhout, Löscher
     and Urzúa-Torres, arXiv:2509.02288). It is the best approximation of u in the norm
     ‖u‖² = ‖u'‖² + μ‖u‖², on any mesh and for any μ. Damping is our extension: it changes T_μ
-    alone, as `transform` says. Collective over `comm`.
+    alone, as `transform` says. So is g: it is found by iteration, and then joins the load.
+    Collective over `comm`.
 
     Args:
         f: a number, a callable, a UFL expression, a `Load`, or a sum of these.
         mu: μ >= 0, as a number or a `fem.Constant`.
         damping: c >= 0, likewise. A damping ratio ζ is c = 2ζ√μ.
+        extra: the further term g(t, u, du), which takes and gives arrays, entry by entry.
+            A solution that blows up, or that cannot be continued, raises a `ValueError`.
         T: the final time.
         t0: the initial time.
         cells: the number of uniform cells.
@@ -84,7 +92,7 @@ def solve_ode(
             cells = 1
         mesh = time_nodes(None if nodes is not None and t0 == 0 else t0, T, cells, nodes, degree)
     parallel.require_same(comm, nodes=mesh, degree=degree, tol=tol or 0, max_cells=max_cells)
-    parallel.require_same(comm, cells=open_mesh)
+    parallel.require_same(comm, cells=open_mesh, extra=extra is None)
     petsc_options = checked_options(comm, petsc_options)
     duhamel = oscillator(f, mu, damping, u0, v0, SharedSampler(mesh[0], mesh[-1], comm))
     if (time := duhamel.blurred_singularity()) is not None:
@@ -92,14 +100,40 @@ def solve_ode(
             f"the load is singular at t = {time:.10g}, where double precision cannot resolve the "
             "time 1/damping; sol.error is unreliable"
         )
+    iterated = None
+    if extra is not None:
+        iterated = iterate(extra, f, duhamel, float(u0), Request(mesh, degree, tol), comm)
+        duhamel = iterated.duhamel
     with np.errstate(over="ignore", invalid="ignore"):  # `solve_on` reports an overflow
         if tol is None:
             moments = own_moments(duhamel, mesh, degree, comm)
-            return solve_on(mesh, moments, float(duhamel.omega[0]), float(u0), comm, petsc_options)
+            omega = float(duhamel.omega[0])
+            solution = solve_on(mesh, moments, omega, float(u0), comm, petsc_options)
+            if iterated is not None:
+                allowed = max(solution.error, _NEGLIGIBLE * solution.norm)
+                _add_iteration(solution, iterated, allowed, "the mesh's own accuracy", comm)
+            return solution
         if open_mesh:
             mesh = time_nodes(t0, T, min(first_cells(duhamel.forcings), max_cells), None, degree)
-        refinement = Refinement(tol, degree, max_cells, duhamel.forcings)
-        return _Passes(duhamel, float(u0), refinement, comm, petsc_options).run(mesh)
+        share = 1.0 if iterated is None else math.sqrt(1 - SHARE**2)
+        refinement = Refinement(share * tol, degree, max_cells, duhamel.forcings)
+        return _Passes(duhamel, float(u0), refinement, comm, petsc_options).run(mesh, tol, iterated)
+
+
+def _add_iteration(
+    solution: OdeSolution, iterated: Iterated, allowed: float, goal: str, comm: MPI.Intracomm
+) -> None:
+    """Add the error of the further term to that of the projection. Report more than `allowed`."""
+    errors = iterated.cell_errors(solution.nodes, comm)
+    solution.cell_errors = np.hypot(solution.cell_errors, errors)
+    solution.error = float(np.linalg.norm(solution.cell_errors))
+    if (beyond := np.cumsum(errors**2) > allowed**2).any():
+        solution.converged = False
+        checks.warn(
+            f"{goal} was not met from t = {solution.nodes[beyond.argmax()]:.6g} on, because of "
+            f"{iterated.obstacle}: the error is about "
+            f"{solution.error / max(solution.norm, checks.TINY):.1e} of the norm"
+        )
 
 
 class _Passes:
@@ -118,13 +152,18 @@ class _Passes:
         self._bounded: tuple[Array, Moments] | None = None  # its mesh is the first to be solved on
         self._solved: tuple[OdeSolution, float] | None = None  # with what `tol` is relative to
 
-    def run(self, mesh: Array) -> OdeSolution:
-        """Refine from `mesh`, and report a miss."""
-        refinement, tol, degree = self._refinement, self._refinement.tol, self._refinement.degree
+    def run(self, mesh: Array, tol: float, iterated: Iterated | None) -> OdeSolution:
+        """Refine from `mesh`, and report a miss of `tol`, which a further term shares."""
+        refinement, degree = self._refinement, self._refinement.degree
         refinement.run(mesh, self._lower_bound, self._true_error)
         assert self._solved is not None
         solution, size = self._solved
         error = solution.error
+        if iterated is not None:
+            left = math.sqrt((tol * size) ** 2 - error**2) if error <= tol * size else error
+            _add_iteration(solution, iterated, left, f"the tolerance {tol:.1e}", self._comm)
+            if not solution.converged:
+                return solution
         if motion.is_drowned(tol, size, solution.norm):
             error = max(error, motion.NOISE * solution.norm)
         if error > tol * size:
