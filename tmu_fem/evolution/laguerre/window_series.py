@@ -94,7 +94,7 @@ class WindowSeries:
 
         # Twice the kinetic energy stands for the whole, since it knows nothing of a static offset.
         self._sum += [w, velocity]
-        size = [2, 1] * ((self._sum[::-1] ** 2).sum(axis=1) @ probes.weights)
+        size = np.array([2, 1]) * ((self._sum[::-1] ** 2).sum(axis=1) @ probes.weights)
         if not np.isfinite(differences.sum() + size.sum()):
             raise ValueError("the energy overflows or underflows; rescale the problem")
 
@@ -158,7 +158,8 @@ class WindowSeries:
 
         at_probes = kernel.factors(count)
         dropped = at_probes - mix @ (unmix @ at_probes)
-        errors = sketch.squares(*(sketches @ dropped[0]), sketches[0] @ dropped[1])
+        w, force = sketches @ dropped[0]
+        errors = sketch.squares(w, force, sketches[0] @ dropped[1])
         errors = errors @ kernel.probes.weights + [joining @ joining, (joining[0] / s) ** 2]
         vectors = self._vectors.combine(mix.T)
         return Compressed(vectors, edges, values, np.sqrt(errors), most <= len(values))
