@@ -79,6 +79,7 @@ def test_characteristics_take_only_the_plain_wave():
         "mass form": with_form("mass", mass),
         "damping": problem_on(damping=Rayleigh(1, 0)),
         "vector-valued V": problem_on(strings),
+        "extra term": problem_on(extra=lambda t, u, du, v: u**3 * v * ufl.dx),
     }.items():
         with pytest.raises(ValueError, match=f"characteristics take no {name}"):
             Characteristics(problem)

@@ -73,6 +73,15 @@ def test_results_hold_vectors(tmp_path):
     assert 'AttributeType="Vector"' in (tmp_path / "u.xdmf").read_text()
 
 
+def test_an_older_result_builds_its_vectors_again():
+    equation = equations.coupled_strings()
+    options = {"degree": 2, "propagator": ModalPropagator(equation.problem)}
+    first, *_, last = (
+        solve_spacetime(equation.problem, mesh=equation.mesh(2), **options) for _ in range(6)
+    )
+    assert list(equation.measured(first)) == pytest.approx(list(equation.measured(last)))
+
+
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_the_same_on_several_ranks(script, ranks):
     script(__file__, ranks=ranks)

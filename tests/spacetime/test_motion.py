@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 
-from tests.support.waves import LINE, box, wall
+from tests.spacetime.equations import right_side, setting
+from tests.support.waves import LINE, box, elasticity, wall
 from tmu_fem import (
     AccuracyWarning,
     ModalPropagator,
@@ -13,6 +15,8 @@ from tmu_fem import (
     solve_spacetime,
     spacetime_forms,
 )
+from tmu_fem.spacetime.cylinder.domain import Cylinder
+from tmu_fem.spacetime.motion import motion_share
 
 X, TIMES = np.linspace(0, 1, 9), np.linspace(0, 1, 11)
 
@@ -54,6 +58,27 @@ def test_a_wave_on_a_drift_in_2_plus_1():
     assert sol.at([[0, 0.3]], TIMES)[0] - 1e6 * TIMES == pytest.approx(
         np.cos(np.pi * TIMES), abs=0.1
     )
+
+
+def test_a_wave_on_a_preloaded_spring():
+    """Nearly all of the norm is in the spring, on the cylinder's side."""
+    V, u, v, (x,) = setting()
+    k = 1.0768739863118  # k tan k = 2
+    end = right_side(V.mesh)
+    stiffness = u.dx(0) * v.dx(0) * ufl.dx + 2 * u * v * end
+    data = {"u0": 1e4 + ufl.cos(k * x), "sources": Source(2e4 * v * end, 1.0)}
+    sol = solve_spacetime(WaveProblem(V, T=6, stiffness=stiffness, **data), tol=1e-3, degree=2)
+    assert sol.converged and 5e-4 < sol.error < 2.5e-3  # the motion's norm is 2.2
+    exact = np.outer(np.cos(k * X), np.cos(6 * k * TIMES))
+    assert sol.at(X, 6 * TIMES) - 1e4 == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_wave_on_a_spin():
+    V, _, _, (x, y) = setting(box(2, 2), (2,), degree=3)
+    v0 = ufl.as_vector([ufl.cos(ufl.pi * x) - 1e4 * y, 1e4 * x])
+    problem = WaveProblem(V, T=1, stiffness=elasticity(V), v0=v0)
+    share = motion_share(Cylinder(problem), ModalPropagator(problem))
+    assert share == pytest.approx(np.sqrt(0.5 / (2e8 / 3)), rel=0.1)
 
 
 def test_rest_and_pure_drift_end_at_once():

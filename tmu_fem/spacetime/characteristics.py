@@ -89,7 +89,7 @@ def _beyond_the_plain_wave(problem: WaveProblem) -> str | None:
         "stiffness form": problem.stiffness is not None,
         "mass form": problem.mass is not None,
         "damping": bool(problem.damping),
-        "extra term": getattr(problem, "extra", None) is not None,
+        "extra term": problem.extra is not None,
     }
     return next((name for name, present in parts.items() if present), None)
 

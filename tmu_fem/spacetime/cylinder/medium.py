@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 
 from tmu_fem.problem.description import WaveProblem
-from tmu_fem.runtime import parallel
+from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.space import fields
 from tmu_fem.space.cells import CellPoints
@@ -199,8 +199,10 @@ def _laws(problem: WaveProblem) -> tuple[MaterialLaw, MaterialLaw]:
     stiffness, mass = problem.stiffness, problem.mass
     name = "c" if stiffness is None else "the stiffness form"
     if stiffness is None:
-        if not fields.is_ufl(c):
-            c = 1.0 if callable(c) else float(c)
+        if (value := constant_speed(c)) is not None:
+            c = checks.positive("c", value)
+        elif not fields.is_ufl(c):
+            c = 1.0
         stiffness = c * c * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
     try:
         mass = ufl.inner(u, v) * dx if mass is None else mass
