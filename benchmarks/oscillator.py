@@ -76,7 +76,7 @@ def resonance(target: float = 1e-7) -> None:
     def error(u: Array, v: Array) -> float:
         return float(np.linalg.norm([1e3 * u, v] - exact) / np.linalg.norm(exact))
 
-    def ours(**mesh: float) -> tuple[Array, Array]:
+    def ours(**mesh: Any) -> tuple[Array, Array]:
         sol = solve_ode(lambda t: np.cos(1e3 * t), mu=1e6, T=10, degree=10, **mesh)
         return sol(t), sol.derivative(t)
 

@@ -31,9 +31,8 @@ class Linear:
 
     def __init__(self, omega: float, damping: float, forcing: Forcing) -> None:
         self.omega, self.damping = omega, damping
-        self._regular, self._weak = (
-            part and _Values(part) for part in (forcing.regular, forcing.weak)
-        )
+        self._regular = None if forcing.regular is None else _Values(forcing.regular)
+        self._weak = None if forcing.weak is None else _Values(forcing.weak)
         parts = (part for part in (forcing.regular, forcing.weak) if part is not None)
         self.size = max([POINTS, *(len(part.series) for part in parts)])
         self._rule = rule = legendre.gauss(self.size)

@@ -52,7 +52,7 @@ def iterate(
 ) -> Iterated:
     """Find the further term as a load. Time leaves nothing to share, so the first rank does it."""
     assert linear.damping is not None
-    found = None
+    found: Any = None
     with parallel.together(comm), np.errstate(all="ignore"):
         term, (t0, T) = Term(g), request.nodes[[0, -1]]
         announced = (between(breaks, t0, T) for *_, breaks in open_terms(f, 1.0, np.empty(0)))
@@ -71,7 +71,7 @@ def _passes(problem: Oscillator, linear: Duhamel, request: Request) -> tuple[Pat
     """Return the last pass, its difference from the one before, and what may keep that large."""
     # Fewer panels make fewer windows, but cost digits that the last pass cannot spare.
     compact = problem._replace(forcing=problem.forcing.compact())
-    nodes = np.unique(np.linspace(*problem.breaks[[0, -1]], _CELLS + 1))
+    nodes = np.unique(np.linspace(problem.breaks[0], problem.breaks[-1], _CELLS + 1))
     path, difference, broke_down, tol, bias = None, None, False, request.tol, 1
     for accuracy in _ACCURACIES:
         is_last = accuracy == _ACCURACIES[-1]
