@@ -1,10 +1,11 @@
-"""The sine-Gordon breather, by `extra=`, by every method of `solve_ivp`, and by leapfrog.
+"""The sine-Gordon equation, by `extra=`, by every method of `solve_ivp`, and by leapfrog.
 
 All sides have one lumped Lagrange space of degree 4. The peers take sin u at the nodes, as that
 rule allows, and the implicit ones get the sparse Jacobian.
 """
 
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterator
 
@@ -19,8 +20,9 @@ from benchmarks import measure
 from tmu_fem import WaveProblem, solve_wave
 from tmu_fem.runtime.checks import Array
 
-TARGET, T, HALF_WIDTH, CELLS, DEGREE = 1e-5, 20.0, 25.0, 200, 4
-GRADING = 2  # x ∝ ξ|ξ|, so the cells at the middle are 200 times smaller than at the ends
+TARGET, T, LENGTH, DEGREE = 1e-5, 10.0, 20.0, 4
+CELLS = {1: 200, 2: 24}  # along a side, by dimension
+GRADING = {1: 2.0, 2: 2.6}  # x ∝ ξ to this power: the first cell is 400 times smaller than the last
 TIMES = np.linspace(0, T, 11)[1:]
 TOLERANCES = TARGET * np.array([30, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 1e-3])
 METHODS = ("Radau", "BDF", "DOP853", "RK45", "RK23", "LSODA")
@@ -32,26 +34,32 @@ class TooSlow(Exception):
 
 
 class Breather:
-    """Each way starts from the forms, and returns u and u̇ at `TIMES`."""
+    """Half a breather, or in 2D a quarter of a round pulse with its profile.
 
-    def __init__(self, grading: float) -> None:
-        line = mesh.create_interval(MPI.COMM_SELF, CELLS, [-1, 1])
-        x = line.geometry.x[:, 0]
-        x[:] = HALF_WIDTH * np.sign(x) * np.abs(x) ** grading
-        self.V = V = fem.functionspace(line, ("Lagrange", DEGREE))
+    Each way starts from the forms, and returns u and u̇ at `TIMES`.
+    """
+
+    def __init__(self, dim: int, grading: float) -> None:
+        comm, n = MPI.COMM_SELF, CELLS[dim]
+        if dim == 1:
+            domain = mesh.create_unit_interval(comm, n)
+        else:
+            domain = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
+        domain.geometry.x[:] = LENGTH * np.abs(domain.geometry.x) ** grading
+        self.V = V = fem.functionspace(domain, ("Lagrange", DEGREE))
         dx = ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 2 * DEGREE - 1})
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self.problem = WaveProblem(
             V,
             T=T,
-            stiffness=u.dx(0) * v.dx(0) * dx,
+            stiffness=ufl.dot(ufl.grad(u), ufl.grad(v)) * dx,
             mass=u * v * dx,
-            v0=lambda x: 2.4 / np.cosh(0.6 * x[0]),
+            v0=lambda x: 2.4 / np.cosh(0.6 * np.hypot(x[0], x[1])),
             extra=lambda t, u, du, v: ufl.sin(u) * v * dx,
         )
         self._v0 = self.problem.v0(V.tabulate_dof_coordinates().T)
         self._K, self._mass = self._matrices()
-        self._exact = self.ours(1e-3 * TARGET)  # the peers, converging to it, confirm it
+        self._exact = self.ours(1e-2 * TARGET)  # the peers, converging to it, confirm it
         self.deadline = np.inf
 
     def ours(self, tol: float) -> Array:
@@ -103,6 +111,8 @@ class Breather:
     def _matrices(self) -> tuple[sparse.csr_array, Array]:
         forms = self.problem.stiffness, self.problem.mass
         K, M = (fem.assemble_matrix(fem.form(form)).to_scipy().copy() for form in forms)
+        K.data[np.abs(K.data) < 1e-14 * np.abs(K.data).max()] = 0.0  # what lumping makes zero
+        K.eliminate_zeros()
         return sparse.csr_array(K), M.diagonal()
 
     def _norm(self, frames: Array) -> float:
@@ -110,8 +120,9 @@ class Breather:
 
 
 def main() -> None:
-    for name, grading, goal in (("graded", GRADING, 2.0), ("uniform", 1, 0.0)):
-        case, partial = Breather(grading), functools.partial
+    for dim, is_graded in itertools.product(CELLS, (True, False)):
+        name, goal = ("graded", 2.0) if is_graded else ("uniform", 0.0)
+        case, partial = Breather(dim, GRADING[dim] if is_graded else 1.0), functools.partial
         peers = {
             "leapfrog": case.cheapest(partial(case.leapfrog, 0.99 * 0.8**k) for k in range(20))
         }
@@ -119,11 +130,11 @@ def main() -> None:
             case.deadline = PATIENCE * min(peers.values())[0]
             try:
                 peers[method] = case.cheapest(partial(case.ivp, method, tol) for tol in TOLERANCES)
-            except TooSlow:
+            except (TooSlow, MemoryError):
                 continue
         seconds, error = case.cheapest(partial(case.ours, tol) for tol in TOLERANCES)
         others = ", ".join(f"{peer} {s:.2f} s ({e:.0e})" for peer, (s, e) in peers.items())
         figures = f"ours {seconds:.2f} s ({error:.0e}); {others}; the others were stopped"
         ratio = min(peers.values())[0] / seconds
         target = f"{goal:g}" if goal else ""
-        measure.report(f"sine-Gordon on a {name} mesh", figures, ratio, target, ratio >= goal)
+        measure.report(f"sine-Gordon on a {name} mesh in {dim}D", figures, ratio, target, ratio >= goal)

@@ -69,7 +69,8 @@ def size_of(system: System, windows: Iterable[Sampled]) -> Size:
 def _stillness(system: System) -> Array:
     """Return the norms up to which a motion is only the error of the data."""
     stillness, matrices = AT_REST * system.noise, system.matrices
-    if not (system.drivers or system.extra) and all(
+    is_driven = system.drivers or (system.extra and system.extra.takes_time)
+    if not is_driven and all(
         term.forcing.is_constant for term in system.loads
     ):
         inertia = float(matrices.dot(system.u0, matrices.full_M @ system.u0))

@@ -48,6 +48,7 @@ class Elastic(Protocol):
 class Extra(Protocol):
     """A further term b(t, u, u̇) on the left side. Its vectors have all entries. Collective."""
 
+    takes_time: bool
     takes_velocity: bool  # if not, any vector may stand for it
 
     def __call__(self, t: float, u: Array, velocity: Array) -> Array: ...

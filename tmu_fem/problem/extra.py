@@ -23,6 +23,7 @@ class ExtraForm:
             form = _checked(V, extra, self._t, self._u, self._du)
         parallel.require_same(V.mesh.comm, extra=fingerprint(form))
         self.takes_velocity = any(f is self._du for f in form.coefficients())
+        self.takes_time = any(c is self._t for c in form.constants())
         self._form, self._has_ghosts = fem.form(form), V.mesh.comm.size > 1
 
     def __call__(self, t: float, u: Array, velocity: Array) -> Array:

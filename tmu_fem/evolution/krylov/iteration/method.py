@@ -29,8 +29,8 @@ from tmu_fem.runtime.progress import Progress
 from tmu_fem.volterra.panels import POINTS
 
 FIRST_MODES, LEAST_GROWTH = 24, 16  # a pass costs as much with fewer
-GROWTH_IF_FAR, GROWTH_IF_NEAR = 0.8, 0.3  # of the basis: a pass is dear beside a vector
-NEAR = 30  # times the tolerance: a residual from which the next pass is likely to be the last
+GROWTH_IF_FAR, GROWTH_IF_NEAR = 1.0, 0.3  # of the basis: a pass is dear beside a vector
+NEAR = 10  # times the tolerance: an error from which the next pass is likely to be the last
 SUMS = 32  # of the residual
 FIRST_ACCURACY, FINEST = 1e-2, 1e-14  # of a pass in time
 BELOW_BASIS, BELOW_TOL = 0.03, 0.1  # of the residual, and of the tolerance: what time may add
@@ -138,14 +138,16 @@ class Iterated:
         directions, left = residual.directions(self._solver)
         size, k, accuracy = self._aim.size, goal.norm, self._aim.accuracy
         left = left * size[Norm.ENERGY] / size if size.all() else np.ones(2)
-        growth = GROWTH_IF_NEAR if left[k] < NEAR * goal.tol else GROWTH_IF_FAR
+        last = self._estimates[-1] if self._estimates else None
+        is_near = last is not None and last.error[k] < NEAR * goal.tol * last.scale[k]
+        growth = GROWTH_IF_NEAR if is_near else GROWTH_IF_FAR
         present = self._process.basis.size
         more = max(LEAST_GROWTH, int(growth * present))
         self._process.follow(directions[: more // 2])
         self._extend(min(present + more, self._scope.capacity))
 
         needed = BELOW_TOL * goal.tol
-        if self._estimates and (last := self._estimates[-1]).error[k]:
+        if last is not None and last.error[k]:
             # The error of the pass before last, over its accuracy, shows how errors grow.
             gain = BELOW_TOL * goal.tol * last.scale[k] / last.error[k]
             needed = min(needed, max(self._before[k] * gain, FINEST_STEP * accuracy[k]))

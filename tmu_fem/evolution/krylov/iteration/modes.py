@@ -22,7 +22,7 @@ class Modes:
     """
 
     def __init__(self, ritz: Ritz, extra: Extra) -> None:
-        self.evolution, self._ritz, self._extra = ritz.evolution, ritz, extra
+        self.evolution, self._ritz, self.extra = ritz.evolution, ritz, extra
         self._motion = motion = ritz.with_a_load_for_each_mode()
         self._all = motion.oscillators if isinstance(motion, Mixed) else motion
         self._own = len(self._all.forcings) - self.evolution.omega.size  # the system's loads
@@ -53,7 +53,7 @@ class Modes:
 
         None says that it is not finite.
         """
-        evolution, extra = self.evolution, self._extra
+        evolution, extra = self.evolution, self.extra
         u = evolution.vectors(state[0], signals[0])
         velocity = evolution.vectors(state[1], signals[1]) if extra.takes_velocity else u
         vectors = -np.array([extra(*row) for row in zip(times, u, velocity, strict=True)])

@@ -18,8 +18,9 @@ from tmu_fem.runtime.progress import Progress
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import POINTS, locate
 
-LONGEST, SHORTEST = 1 / 8, 1e-13  # of T: b is seen at 128 times or more; the rounding of t
-STAGGER = 0.9  # of the last pass's first and longest window, so that the two share no error
+LONGEST, LONGEST_IF_TIMED = 1 / 3, 1 / 16  # of T: a pulse in b of T/150 then meets a point
+SHORTEST = 1e-13  # of T: the rounding of t
+STAGGER = 0.9  # of the last pass's first window, so that the two share no edge and no error
 MOST_ITERATIONS, EASY_ITERATIONS = 14, 10  # on a window; a kth of the second allows k times it
 SLOW = 0.7  # of the change two iterations before: a window that leaves more is too long
 DEPTH = 5  # of Anderson's mixing
@@ -83,8 +84,8 @@ class Pass:
         self.failure: Failure | None = None
         self.iterations: list[int] = []
         edges, parts, y = [0.0], [np.zeros((POINTS, modes.evolution.omega.size))], modes.at_start
-        self._longest: float = STAGGER * earlier._longest if earlier else LONGEST * T
-        width = STAGGER * earlier.edges[1] if earlier and earlier.iterations else self._longest
+        longest = T * (LONGEST_IF_TIMED if modes.extra.takes_time else LONGEST)
+        width = STAGGER * earlier.edges[1] if earlier and earlier.iterations else longest
         trouble = 0.0  # the end of the last window that was rejected
         while (start := edges[-1]) < T and not self.failure:
             progress(f"{parts[0].shape[1]} modes, iterating at t = {start:.3g}")
@@ -103,7 +104,7 @@ class Pass:
             parts.append(trial.series)
             self.iterations.append(trial.iterations)
             residual.add(times, trial.state, trial.vectors, trial.size[Norm.ENERGY])
-            y, width = trial.end, min((end - start) * _factor(trial), self._longest)
+            y, width = trial.end, min((end - start) * _factor(trial), longest)
             if end < trouble:  # a kink may still be ahead
                 width = min(width, end - start)
             if end < T:
