@@ -27,6 +27,14 @@ TIMES = np.linspace(0, T, 11)[1:]
 TOLERANCES = TARGET * np.array([30, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 1e-3])
 METHODS = ("Radau", "BDF", "DOP853", "RK45", "RK23", "LSODA")
 PATIENCE = 2  # times the best peer so far, after which a run is stopped
+PARTS = {
+    "matrices": ("assembly.py", "__init__"),
+    "assembling the term": ("extra.py", "__call__"),
+    "Duhamel's formula": ("duhamel.py", "states"),
+    "the basis": ("iteration/method.py", "_extend"),
+    "residuals": ("residual.py", "directions"),
+    "time mesh": ("amplitudes.py", "adapted"),
+}
 
 
 class TooSlow(Exception):
@@ -137,4 +145,7 @@ def main() -> None:
         figures = f"ours {seconds:.2f} s ({error:.0e}); {others}; the others were stopped"
         ratio = min(peers.values())[0] / seconds
         target = f"{goal:g}" if goal else ""
-        measure.report(f"sine-Gordon on a {name} mesh in {dim}D", figures, ratio, target, ratio >= goal)
+        if not measure.report(
+            f"sine-Gordon on a {name} mesh in {dim}D", figures, ratio, target, ratio >= goal
+        ):
+            measure.show_profile(measure.profile(partial(case.ours, TARGET), PARTS))

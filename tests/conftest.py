@@ -14,6 +14,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 LONGEST = [
     "tests/project/test_mpi.py",
     "tests/project/test_demos.py",
+    "tests/wave/test_extra.py",
     "tests/wave/test_methods.py",
     "tests/problem/test_layer.py",
     "tests/adapt/test_refinement.py",

@@ -45,6 +45,10 @@ def test_why_it_matters(demo):
     assert max(found["coercive"]) < 0.1
 
 
+def test_breather(demo):
+    assert demo("breather")["errors"].max() < 5e-5
+
+
 def test_adaptivity(demo):
     found = demo("adaptivity")
     assert found["best"].nodes.size < 1000

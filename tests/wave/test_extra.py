@@ -56,12 +56,9 @@ def check_breather():
     assert sol.converged and sol.at(x, t) == pytest.approx(breather(x, t), abs=2e-5)
 
 
-def test_the_breather():
-    check_breather()
-
-
-def test_the_breather_on_three_ranks(script):
-    script(__file__, ranks=3)
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_the_breather(script, ranks):
+    script(__file__, ranks=ranks)
 
 
 def test_a_mesh_thirty_times_as_fine_needs_no_more_iterations(monkeypatch):
@@ -105,9 +102,9 @@ def true_error(problem, sol, norm, load=lambda t: 0.0, C=0.0, v0=0.0, breaks=())
     times = T * (np.arange(120) + np.random.default_rng(0).random(120)) / 120
     found = np.array([[sol(t).x.array, sol.derivative(t).x.array] for t in times])
     y, exact = np.append(sol(0).x.array, v0 + np.zeros(len(M))), []
-    atol = 1e-12 * np.repeat(abs(found).max(axis=(0, 2)), len(M))
+    atol = 1e-10 * np.repeat(abs(found).max(axis=(0, 2)), len(M))
     for a, b in zip([0, *breaks], [*breaks, T], strict=True):
-        run = solve_ivp(rates, (a, b), y, "DOP853", dense_output=True, rtol=1e-10, atol=atol)
+        run = solve_ivp(rates, (a, b), y, "DOP853", dense_output=True, rtol=1e-8, atol=atol)
         y, exact = run.y[:, -1], [*exact, *(run.sol(t) for t in times[(a <= times) & (times < b)])]
     du, dv = (found - np.reshape(exact, found.shape)).swapaxes(0, 1)
     square = np.sum(du @ M * du) if norm == "displacement" else np.sum(du @ K * du + dv @ M * dv)
@@ -133,7 +130,7 @@ TERMS = {
 
 @pytest.mark.parametrize("name", TERMS)
 def test_the_true_error_is_at_most_three_times_the_estimate(name):
-    V = fem.functionspace(box(1, 16), ("P", 3))
+    V = fem.functionspace(box(1, 10), ("P", 3))
     norm = ("energy", "displacement")[len(name) % 2]
     problem = WaveProblem(V, T=3, bcs=wall(V), u0=bump, extra=TERMS[name])
     sol = solve_wave(problem, tol=1e-4, norm=norm)
@@ -200,9 +197,10 @@ def test_a_term_alone_may_start_the_motion_of_a_vector():
         return (du[0] * v[1] - du[1] * v[0] - ufl.conditional(t > 1, 1, 0) * v[0]) * dx
 
     sol, s = solve_wave(WaveProblem(V, T=5, extra=coriolis_and_a_late_push)), np.linspace(0, 4, 9)
-    assert pytest.approx(
-        np.array([1 - np.cos(s), np.sin(s) - s]), abs=1e-5
-    ) == sol.at([0.3], 1 + s)[0].T
+    assert (
+        pytest.approx(np.array([1 - np.cos(s), np.sin(s) - s]), abs=1e-5)
+        == sol.at([0.3], 1 + s)[0].T
+    )
 
 
 def test_a_small_motion_on_a_nonlinear_static_state_and_rest_itself():

@@ -70,9 +70,7 @@ def _stillness(system: System) -> Array:
     """Return the norms up to which a motion is only the error of the data."""
     stillness, matrices = AT_REST * system.noise, system.matrices
     is_driven = system.drivers or (system.extra and system.extra.takes_time)
-    if not is_driven and all(
-        term.forcing.is_constant for term in system.loads
-    ):
+    if not is_driven and all(term.forcing.is_constant for term in system.loads):
         inertia = float(matrices.dot(system.u0, matrices.full_M @ system.u0))
         stillness += EQUILIBRIUM * np.sqrt(system.T * np.abs([system.initial_strain, inertia]))
     return stillness

@@ -31,7 +31,7 @@ LEAST_SHARE = 1e-2  # of the accuracy, which any window may have: it ends the se
 LEAST_SIZE = 1e-3  # of the motion that a rejected window showed, which an earlier one is held to
 ROUNDING = 100 * EPS  # of what the load does in a window; the rounding of the times comes on top
 STUCK = 20  # shortest windows in a row: a kink takes a few
-HOPELESS = (100, 1e8), (1000, 1e6)  # windows so far, and a forecast of all that then ends a pass
+HOPELESS = (100, 1e7), (1000, 1e6)  # windows so far, and a forecast of all that then ends a pass
 
 
 class Failure(Enum):
