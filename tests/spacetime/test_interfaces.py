@@ -9,6 +9,8 @@ from tests.spacetime.equations import Equation, setting
 from tests.support.meshes import slab
 from tests.support.waves import box, left, wall
 from tmu_fem import PML, AccuracyWarning, Source, WaveProblem, solve_spacetime, spacetime_forms
+from tmu_fem.spacetime.cylinder.domain import Cylinder
+from tmu_fem.spacetime.meshes import starting_mesh
 
 
 def pulse(s):
@@ -52,6 +54,18 @@ def test_a_thin_layer_is_followed_or_named():
     assert sol.norm**2 == pytest.approx(2.998, rel=1e-6)
     with pytest.warns(AccuracyWarning, match=r"jumps at x = \(0.412\), inside cells"):
         solve_spacetime(problem, mesh=slab([4, 4]), degree=2)
+
+
+def test_a_first_mesh_keeps_nodes_only_where_the_medium_changes_fast():
+    V, _, _, (x,) = setting(box(1, 500), degree=1)
+
+    def nodes(c):
+        first = starting_mesh(Cylinder(WaveProblem(V, T=1, c=c)), 1, True, 10_000)
+        return np.unique(first.geometry.x[:, 0])
+
+    assert nodes(1 + x) == pytest.approx(np.linspace(0, 1, 9))
+    steep = nodes(1 - 0.97 * ufl.exp(-(((x - 0.413) / 0.01) ** 2)))
+    assert steep.size < 25 and np.count_nonzero(abs(steep - 0.413) < 0.01) >= 5
 
 
 def test_only_a_jump_inside_cells_is_named():

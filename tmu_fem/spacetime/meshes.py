@@ -43,7 +43,7 @@ def starting_mesh(cylinder: Cylinder, degree: int, adaptive: bool, max_unknowns:
         )
         across = max(int(min(across, math.sqrt(budget / ratio) - 1, budget / 5 - 1)), 2)
         if cylinder.medium.inside.uniform is not None or across < nodes.size - 1:
-            nodes = breaks(cylinder.medium, nodes)
+            nodes = breaks(cylinder.medium, nodes, cylinder.area / across)
         x = _filled(nodes, across)
         layers = max(min(max(math.ceil(across * ratio), 4), int(budget / x.size) - 1), 1)
         return _strips(base.comm, x, T, layers)

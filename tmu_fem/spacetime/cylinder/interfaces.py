@@ -35,8 +35,8 @@ def interfaces(medium: Medium) -> Array:
     return x[((near.relative > _JUMP) & (near.absolute > far.absolute / 2)).any(axis=1)]
 
 
-def breaks(medium: Medium, nodes: Array) -> Array:
-    """Return the ends of a line, and those of V's `nodes` that a coarser mesh needs. Collective."""
+def breaks(medium: Medium, nodes: Array, width: float) -> Array:
+    """Return a line's ends, and those of V's `nodes` that cells so wide must keep. Collective."""
     keep = np.zeros(nodes.size, bool)
     keep[[0, -1]] = True
     if medium.inside.uniform is None:
@@ -45,6 +45,7 @@ def breaks(medium: Medium, nodes: Array) -> Array:
         own = middles[parallel.share(middles.size, medium.comm), None]
         weights = parallel.gather(medium.comm, medium.inside.at(own))
         changes = _contrast(medium, weights[1:], weights[:-1]).relative.max(axis=1)
+        changes[changes * width < _CHANGE * np.diff(middles)] = 0.0
         keep[1:-1] |= np.diff(changes.cumsum() // _CHANGE, prepend=0) > 0
     return nodes[keep]
 
