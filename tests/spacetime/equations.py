@@ -140,6 +140,15 @@ def outgoing_wave():
     return Equation(WaveProblem(V, T=1, bcs=driven, **data), lambda x, t: sin(3 * (t - x)))
 
 
+def cubic_string():
+    """The extra term is in the propagator, and not in the energy."""
+    V, _, _, (x,) = setting()
+    source = Source(5 * sin(pi * x) ** 3, lambda t: np.cos(pi * t) ** 3)
+    data = {"extra": lambda t, u, du, v: 5 * u**3 * v * ufl.dx, "sources": source}
+    problem = WaveProblem(V, T=1, bcs=wall(V), u0=sin(pi * x), **data)
+    return Equation(problem, lambda x, t: sin(pi * x) * cos(pi * t))
+
+
 def steel_on_rollers():
     """A pressure wave in a square metre, in seconds. Each side holds one component."""
     V, u, v, (x, y) = setting(box(2, 2, "quadrilateral"), (2,))
@@ -180,5 +189,5 @@ def membrane_on_springs():
 
 
 ON_A_LINE = [layers, klein_gordon, coupled_strings, mass_on_a_spring, damped_string]
-ON_A_LINE += [impedance_ends, outgoing_wave]
+ON_A_LINE += [impedance_ends, outgoing_wave, cubic_string]
 IN_THE_PLANE = [steel_on_rollers, membrane_on_springs]

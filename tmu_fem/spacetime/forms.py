@@ -52,7 +52,7 @@ def spacetime_forms(
 
     With the problem's mass m and stiffness k, a(u, w) = ∫ m(u_t, w_t) + k(u, w) dt is symmetric
     and, with `bcs`, positive definite. L(w) is the same with Duhamel's formula in place of u, which
-    is the load tested with the transformed w. Damping changes only that formula.
+    is the load tested with the transformed w. Damping and `extra` change only that formula.
 
     Args:
         problem: in one or two space dimensions, on a Lagrange space of scalars or vectors. Its
