@@ -14,6 +14,7 @@ from tests.support.waves import box, bump, dense, left, wall
 from tmu_fem import (
     AccuracyWarning,
     DrivenBoundary,
+    Piecewise,
     Ricker,
     Samples,
     Source,
@@ -90,12 +91,19 @@ def test_an_unknown_norm_is_refused():
         solve_wave(WaveProblem(fem.functionspace(box(1, 2), ("P", 1)), T=1), norm="l2")
 
 
+def cut_off(record):
+    """As a record itself, it would hold its last value."""
+    return Piecewise(lambda t: record(t), record.times)
+
+
 def burst(width, start=0.0):
     """Return a driven string, and its signal: a sampled pulse that is cut off at both ends."""
     s = np.linspace(0, 0.5, 400)
     signal = Samples(start + s, np.cos(40 * s - 10) * np.exp(-(((s - 0.25) / width) ** 2)))
     V = fem.functionspace(box(1, 80), ("P", 4))
-    return WaveProblem(V, T=1, sources=[DrivenBoundary(wall(V, 1.0, left), signal)]), signal
+    return WaveProblem(
+        V, T=1, sources=[DrivenBoundary(wall(V, 1.0, left), cut_off(signal))]
+    ), signal
 
 
 @pytest.mark.parametrize("start", [0.0, 0.1])
@@ -112,7 +120,7 @@ def test_a_small_jump_becomes_a_ramp_and_is_counted(start):
 
 def test_space_time_meshes_count_the_ramp_too():
     V = fem.functionspace(box(1, 4), ("P", 1))
-    signal = Samples([0, 0.25, 0.5], [0, 1, 0.01])
+    signal = cut_off(Samples([0, 0.25, 0.5], [0, 1, 0.01]))
     problem = WaveProblem(V, T=1, sources=[DrivenBoundary(wall(V, 1.0, left), signal)])
     with pytest.warns(AccuracyWarning, match="jump in a DrivenBoundary"):
         assert not solve_spacetime(problem, tol=1e-3).converged

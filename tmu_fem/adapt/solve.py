@@ -87,14 +87,15 @@ def adapt_wave(
         else:
             trial, history, complaint = _refine(build, trial, options, max_unknowns, status)
 
+    is_too_coarse, reached = options.tol is None and _is_too_coarse(trial), relative(trial.step)
     solution = _completed(trial, history, converged=complaint is None)
     for caught in trial.warnings:
         checks.warn(str(caught.message), caught.category)
     if complaint:
         checks.warn(complaint)
-    elif options.tol is None and _is_too_coarse(trial):
+    elif is_too_coarse:
         checks.warn(
-            f"the mesh is too coarse: the error is about {relative(trial.step):.0%}, "
+            f"the mesh is too coarse: the error is about {reached:.0%}, "
             f"and past {TRUSTED:.0%} it may be larger than estimated; give a tol to refine it",
             checks.ResolutionWarning,
         )
