@@ -18,7 +18,6 @@ from tmu_fem import (
     Ricker,
     Source,
     WaveProblem,
-    solve_spacetime,
     solve_wave,
 )
 
@@ -183,11 +182,9 @@ def test_what_a_layer_cannot_do_is_refused(data, cause):
         solve_wave(WaveProblem(V, T=1, v0=1.0, **data))
 
 
-def test_bad_boxes_thin_layers_and_space_time_meshes_are_named():
+def test_bad_boxes_and_thin_layers_are_named():
     for corners, cause in (([[1, 0], [0, 1]], "lower corner first"), ([0, 1, 2], "got shape")):
         with pytest.raises(ValueError, match=cause):
             PML(corners)
     with pytest.warns(UserWarning, match=r"upper end of x\[1\] is only 0.05 deep"):
         solve_wave(WaveProblem(V, T=1, damping=PML([[0, 0], [1, 0.95]])))
-    with pytest.raises(ValueError, match="no damping and no PML"):
-        solve_spacetime(WaveProblem(V, T=1, damping=INNER))

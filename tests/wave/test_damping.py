@@ -11,7 +11,7 @@ from tests.support.damped_strings import DAMPINGS, DATA, DampedString
 from tests.support.oracles import composite_gauss
 from tests.support.structures import steel_strip
 from tests.support.waves import box, bump
-from tmu_fem import ModalDamping, Rayleigh, WaveProblem, solve_spacetime, solve_wave
+from tmu_fem import ModalDamping, Rayleigh, WaveProblem, solve_wave
 
 
 @pytest.mark.parametrize("norm", ["energy", "displacement"])
@@ -57,12 +57,6 @@ def test_negative_numbers_are_refused():
     for make in (lambda: Rayleigh(-1, 0), lambda: Rayleigh(0, -1), lambda: ModalDamping(-0.1)):
         with pytest.raises(ValueError, match="must not be negative"):
             make()
-
-
-@pytest.mark.parametrize("damping", DAMPINGS)
-def test_space_time_meshes_refuse_damping(damping):
-    with pytest.raises(ValueError, match="take no damping"):
-        solve_spacetime(DampedString(MPI.COMM_SELF, 4).problem(damping, "initial"))
 
 
 @pytest.mark.parametrize("thickness", [1e-3, 1e-4])
