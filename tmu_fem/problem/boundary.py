@@ -18,9 +18,10 @@ class Boundary:
     """On the `constrained` dofs, u = `fixed` + Σ values × signal(t), over the pairs in `driven`.
 
     `ramps` is the relative error, in energy and in displacement, of making the signals continuous.
+    Unless it is `timed`, no signal is sampled: `driven` is empty, and `drivers` has the user's.
     """
 
-    def __init__(self, problem: WaveProblem) -> None:
+    def __init__(self, problem: WaveProblem, timed: bool = True) -> None:
         V, comm = problem.V, problem.V.mesh.comm
         self._scratch = fem.Function(V)
         size = fields.owned(self._scratch.x).size
@@ -42,10 +43,13 @@ class Boundary:
                     drivers[k][1][held] = 0.0
                 drivers.append((held, values, source.signal))
 
+        self.drivers = [(values, load) for _, values, load in drivers]
         self.driven: list[Driver] = []
         self.ramps = np.zeros(2)
+        if not timed:
+            return
         sampler, name = SupportSampler(0.0, problem.T, comm), "a DrivenBoundary's signal"
-        for _, values, load in drivers:
+        for values, load in self.drivers:
             signal, change = ramped(sampler.function(load, name).panels, name)
             self.driven.append(Driver(values, signal.compact()))
             self.ramps = np.maximum(self.ramps, change)

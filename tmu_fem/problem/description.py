@@ -30,7 +30,7 @@ class WaveProblem:
 
     Args:
         V: any `dolfinx.fem.FunctionSpace` but a subspace.
-        T: the final time.
+        T: the final time. It may be left out for natural modes and a harmonic response.
         c: the wave speed: a number, a UFL expression, a function, or a callable of x.
         stiffness: in place of `c`, any symmetric, positive semi-definite UFL form k.
         mass: any symmetric, positive definite UFL form m. By default the L² product.
@@ -52,7 +52,7 @@ class WaveProblem:
         self,
         V: fem.FunctionSpace,
         *,
-        T: float,
+        T: float | None = None,
         c: Any = 1.0,
         stiffness: ufl.Form | None = None,
         mass: ufl.Form | None = None,
@@ -63,7 +63,8 @@ class WaveProblem:
         v0: Any = None,
         extra: Callable[..., ufl.Form] | None = None,
     ) -> None:
-        self.V, self.T, self.c, self.stiffness, self.mass = V, T, c, stiffness, mass
+        self.T: Any = T  # a float wherever `check_problem` has asked for one
+        self.V, self.c, self.stiffness, self.mass = V, c, stiffness, mass
         self.damping, self.bcs, self.sources, self.u0, self.v0 = damping, bcs, sources, u0, v0
         self.extra = extra
         self._given_as_bcs: list[DrivenBoundary] = []
@@ -78,7 +79,7 @@ class WaveProblem:
             raise ValueError(f"V must be a dolfinx.fem.FunctionSpace, got {type(self.V).__name__}")
         comm = self.V.mesh.comm
         with parallel.together(comm):
-            self.T = checks.positive("T", self.T)
+            self.T = None if self.T is None else checks.positive("T", self.T)
             conditions = _listed(self.bcs)
             self.bcs = tuple(bc for bc in conditions if not isinstance(bc, DrivenBoundary))
             driven = [bc for bc in conditions if isinstance(bc, DrivenBoundary)]
@@ -203,11 +204,13 @@ class WaveProblem:
             raise ValueError("a Dirichlet condition is on another space than V or its subspaces")
 
 
-def check_problem(problem: Any) -> None:
+def check_problem(problem: Any, needs_time: bool = True) -> None:
     """Refuse anything but a `WaveProblem`, and one that was changed for the worse. Collective."""
     if not isinstance(problem, WaveProblem):
         raise ValueError(f"problem must be a WaveProblem, got {type(problem).__name__}")
     problem._check()
+    if needs_time and problem.T is None:
+        raise ValueError("a solve in time needs the final time T; give WaveProblem(V, T=...)")
 
 
 def varied(problem: WaveProblem, changes: dict[str, Any]) -> WaveProblem:

@@ -92,7 +92,7 @@ class WaveSolver:
         petsc_options: linear_solver.Options | None = None,
         max_memory: float = 4e9,
     ) -> None:
-        check_problem(problem)
+        check_problem(problem, needs_time=False)
         self._problem, self._V = problem, problem.V
         self._limits = checked_limits(problem.V.mesh.comm, petsc_options, max_memory)
         self._cleanup, self._is_closed = ExitStack(), False

@@ -1,0 +1,1 @@
+"""What an engineer asks of a structure besides its motion: its modes and its steady response."""
