@@ -13,10 +13,12 @@ __all__ = [
     "AccuracyWarning",
     "Characteristics",
     "DrivenBoundary",
+    "HarmonicSolution",
     "Impulse",
     "Load",
     "ModalDamping",
     "ModalPropagator",
+    "NaturalModes",
     "OdeSolution",
     "Piecewise",
     "PointSource",
@@ -34,7 +36,9 @@ __all__ = [
     "adapt_wave",
     "bilinear_form",
     "linear_form",
+    "natural_modes",
     "read_samples",
+    "solve_harmonic",
     "solve_ode",
     "solve_spacetime",
     "solve_wave",
@@ -60,6 +64,9 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.spacetime.modal import ModalPropagator
     from tmu_fem.spacetime.solution import SpacetimeSolution
     from tmu_fem.spacetime.solve import solve_spacetime
+    from tmu_fem.structures.harmonic.solution import HarmonicSolution
+    from tmu_fem.structures.harmonic.solve import solve_harmonic
+    from tmu_fem.structures.modes import NaturalModes, natural_modes
     from tmu_fem.wave.solve import WaveSolver, solve_wave
 else:
 

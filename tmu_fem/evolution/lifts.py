@@ -78,13 +78,15 @@ class Lifted:
         self.lifts = Lifts(lifts, signals, gram)
         self.offset = np.array([forces[0], momenta[0]])[:, free]  # u0 times STIFFNESS and MASS
         self._shift, self._matrices, self._ratio = shift, matrices, damping.ratio
-        self._drag = drag
+        self._drag, self._is_balanced = drag, system.is_balanced
 
     @cached_property
     def sizes(self) -> Array:
         """The loads in the norm of M⁻¹, roughly; the first before it cancels. Collective."""
         roots = np.sqrt(self._matrices.M.diagonal())
-        vectors = [self.offset[STIFFNESS], *(term.vector for term in self.terms[1:])]
+        vectors = [term.vector for term in self.terms]
+        if not self._is_balanced:
+            vectors[0] = self.offset[STIFFNESS]
         own = [linalg.norm(vector / roots, check_finite=False) for vector in vectors]
         return np.hypot.reduce(self._matrices.comm.allgather(own))
 

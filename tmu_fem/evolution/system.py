@@ -131,6 +131,7 @@ class System:
     damping: Damping = field(default_factory=Damping)
     extra: Extra | None = None
     preload: Array | None = None  # one more load, which is constant
+    is_balanced: bool = False  # whether K u0 is the preload, but for the rounding of u0
 
     def preloaded(self) -> "System":
         """Return the same system, with the steady loads as its `preload` if they hold u0.
@@ -151,6 +152,8 @@ class System:
     def imbalance(self) -> Array:
         """K u0 less the preload, on the free entries."""
         force = self.initial_force[self.matrices.free]
+        if self.is_balanced:
+            return np.zeros(force.size)
         return force if self.preload is None else force - self.preload
 
     @cached_property

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from tmu_fem.evolution.system import Driver
-from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.description import WaveProblem, starts_static
 from tmu_fem.problem.ramps import SupportSampler, ramped
 from tmu_fem.problem.sources import DrivenBoundary
 from tmu_fem.runtime import checks, parallel
@@ -19,9 +19,17 @@ class Boundary:
 
     `ramps` is the relative error, in energy and in displacement, of making the signals continuous.
     Unless it is `timed`, no signal is sampled: `driven` is empty, and `drivers` has the user's.
+    In time, u0="static" is refused unless the caller `finds_static` itself.
     """
 
-    def __init__(self, problem: WaveProblem, timed: bool = True) -> None:
+    def __init__(
+        self, problem: WaveProblem, timed: bool = True, finds_static: bool = False
+    ) -> None:
+        if timed and starts_static(problem) and not finds_static:
+            raise ValueError(
+                'u0="static" is for solve_wave, WaveSolver and adapt_wave; for space-time meshes '
+                "and their propagators give a function, such as solve_wave(problem)(0.0)"
+            )
         V, comm = problem.V, problem.V.mesh.comm
         self._scratch = fem.Function(V)
         size = fields.owned(self._scratch.x).size

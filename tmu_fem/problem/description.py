@@ -42,6 +42,7 @@ class WaveProblem:
             terms; a pulse in it must last T/2000 and cover a 1000th of the cells to be found.
         u0: the initial displacement: a number or a vector, a UFL expression, a function, or a
             callable of x. It is interpolated into `V`; on a Dirichlet boundary the condition holds.
+            Or "static": in equilibrium with the sources and the boundaries as they are at t = 0.
         v0: the initial velocity, likewise.
         extra: a function b(t, u, du, v) that returns a UFL form, linear in v, to add to the left
             side. It may be nonlinear in u and du, unsymmetric, and depend on the time t.
@@ -148,7 +149,9 @@ class WaveProblem:
 
     def _check_data(self) -> None:
         V = self.V
-        for name, field in (("u0", self.u0), ("v0", self.v0)):
+        if starts_static(self):
+            self._check_static()
+        for name, field in (("u0", None if starts_static(self) else self.u0), ("v0", self.v0)):
             if field is not None:
                 fields.check_field(V.mesh, field, V.value_shape, name)
         for bc in self.bcs:
@@ -173,6 +176,20 @@ class WaveProblem:
                     "a source is a Source(shape, signal), a PointSource, a DrivenBoundary or a "
                     f"callable f(x, t), got {type(source).__name__}"
                 )
+
+    def _check_static(self) -> None:
+        if self.u0 != "static":
+            raise ValueError(f'the only text that u0 may be is "static", got {self.u0!r:.60}')
+        if self.extra is not None:
+            raise ValueError(
+                'u0="static" cannot go with extra, whose equilibrium need not be unique; find it '
+                "with a nonlinear solver, and give that function as u0"
+            )
+        if any(isinstance(term, PML) for term in self.damping):
+            raise ValueError(
+                'u0="static" cannot go with a PML, which holds no static load; solve for the '
+                "change from the static state"
+            )
 
     def _check_extra(self) -> None:
         if self.extra is None:
@@ -211,6 +228,11 @@ def check_problem(problem: Any, needs_time: bool = True) -> None:
     problem._check()
     if needs_time and problem.T is None:
         raise ValueError("a solve in time needs the final time T; give WaveProblem(V, T=...)")
+
+
+def starts_static(problem: WaveProblem) -> bool:
+    """Tell whether u0 is "static"."""
+    return isinstance(problem.u0, str)
 
 
 def varied(problem: WaveProblem, changes: dict[str, Any]) -> WaveProblem:

@@ -9,12 +9,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from tmu_fem.evolution.choice import Cheapest
+from tmu_fem.evolution.equilibrium import Equilibrium
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm
 from tmu_fem.evolution.system import System
 from tmu_fem.evolution.workspace import Workspace
 from tmu_fem.ode.refine import FIRST_CELLS, Refinement
 from tmu_fem.problem.assembly import Assembly
-from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.description import WaveProblem, starts_static
 from tmu_fem.problem.model import Model
 from tmu_fem.results.amplitudes import Amplitudes
 from tmu_fem.results.solution import ErrorParts, WaveSolution
@@ -32,7 +33,7 @@ from tmu_fem.wave.options import Options
 
 
 class Store:
-    """What solves on one space keep for each other: the `model`, and the methods' `workspace`.
+    """What solves on one space keep for each other: `model`, `workspace` and `equilibrium`.
 
     `cleanup` frees them. The store of a `single` solve frees the factor before it
     refines the time mesh.
@@ -40,7 +41,7 @@ class Store:
 
     def __init__(self, V: fem.FunctionSpace, cleanup: ExitStack, single: bool) -> None:
         self.model, self.workspace = Model(V, cleanup), Kept(V.mesh.comm, cleanup)
-        self.single = single
+        self.equilibrium, self.single = Kept(V.mesh.comm, cleanup), single
 
 
 def solve(
@@ -67,6 +68,10 @@ def solve(
 
         while True:
             system, data_error = assembly.system(budget.source_accuracy, budget.memory, status)
+            if starts_static(problem):
+                status("finding the static state")
+                find = partial(Equilibrium, matrices, options.petsc_options)
+                system = store.equilibrium.get(matrices, find).balanced(system, workspace.solver)
             budget.begin(data_error)
             goal = Stopping(budget)
             method = Cheapest(system, workspace, goal, status)
