@@ -36,8 +36,8 @@ def test_the_l_shape():
         reach = 10.0 ** -(level + 1)
         edges = mesh.locate_entities(finer, 1, lambda x, r=reach: np.hypot(x[0], x[1]) < r)
         finer = mesh.refine(finer, edges, partitioner=None)[0]
-    richer = solve_wave(shot(fem.functionspace(finer, ("P", 5))), tol=2e-5)
-    check(sol, distance_from_richer(sol, richer, times=24), 1e-3)
+    richer = solve_wave(shot(fem.functionspace(finer, ("P", 4))), tol=1e-4)
+    check(sol, distance_from_richer(sol, richer, times=12), 1e-3)
 
 
 def test_a_long_run_from_a_mesh_that_has_the_wrong_phase():

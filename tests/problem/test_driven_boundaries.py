@@ -46,7 +46,7 @@ def test_driven_sides_that_share_a_corner_and_start_in_motion():
 
 
 def test_an_oblique_pulse_given_as_a_driver_for_each_dof():
-    V = fem.functionspace(box(2, 3, "quadrilateral"), ("P", 4))
+    V = fem.functionspace(box(2, 1, "quadrilateral"), ("P", 6))
     X, t = V.tabulate_dof_coordinates(), np.linspace(0, 7, 101)
     rim = fem.locate_dofs_geometrical(V, lambda x: abs(x[:2] - 0.5).max(axis=0) > 0.499999)
 

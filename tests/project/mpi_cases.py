@@ -1,7 +1,11 @@
-"""Run by test_mpi.py on 1, 2 and 3 ranks. Prints what every rank found in each case, as JSON."""
+"""Run by test_mpi.py on 1, 2 and 3 ranks. Prints what every rank found in a case, as JSON.
+
+The arguments are the case, and the number of results after which to stop, or null.
+"""
 
 import json
 import sys
+from itertools import islice
 from pathlib import Path
 
 from mpi4py import MPI
@@ -65,7 +69,7 @@ def ode():
 
 def wave():
     t = np.linspace(0, 1, 7)
-    for dim, n in ((2, 4), (1, 3)):  # the second leaves a rank with no unknown
+    for dim, n in ((1, 3), (2, 4)):  # the first leaves a rank with no unknown
         V = fem.functionspace(box(dim, n), ("P", dim))
         vertices = np.indices([n + 1] * dim).reshape(dim, -1).T / n
         sources = [tmu_fem.PointSource(x, tmu_fem.Ricker(2)) for x in vertices]  # some are shared
@@ -86,10 +90,10 @@ def wave():
         )
         sol = tmu_fem.solve_wave(problem, tol=1e-10)
         integral = comm.allreduce(fem.assemble_scalar(fem.form(sol(0.5) * ufl.dx)))
-        yield [*sol.at(vertices, np.linspace(0, 1, 40)).ravel(), integral, sol.norm]
-        yield [*sol.at(vertices, 0.3, derivative=True), *sol.energy(t)]
         for suffix in ("pvd", "xdmf", "bp"):
             sol.write(f"wave.{suffix}", t)
+        yield [*sol.at(vertices, np.linspace(0, 1, 40)).ravel(), integral, sol.norm]
+        yield [*sol.at(vertices, 0.3, derivative=True), *sol.energy(t)]
 
     with pytest.raises(ValueError, match="outside the mesh"):
         sol.at([0.5, 1.1], t)
@@ -107,21 +111,22 @@ def damping():
         DampedString(MPI.COMM_SELF, 24),
         DampedString(comm, 24),
     )
+    few = DampedString(comm, 2)  # a rank has no mode
+    yield tmu_fem.solve_wave(few.problem("list", "initial"), tol=1e-8).at([[1.0]], t)
+
     for kind, data in zip(2 * list(DAMPINGS), (*DATA, "driven", "driven"), strict=True):
         values = tmu_fem.solve_wave(shared.problem(kind, data), tol=1e-8).at(serial.x, t)
         exact = serial.reference(kind, data).exact(t)[0].T
         assert values == pytest.approx(exact, abs=1e-7 * abs(exact).max())
         yield values
 
-    few = DampedString(comm, 2)  # a rank has no mode
-    yield tmu_fem.solve_wave(few.problem("list", "initial"), tol=1e-8).at([[1.0]], t)
     with pytest.raises(ValueError, match="damping form is negative"):
         tmu_fem.solve_wave(tmu_fem.WaveProblem(shared.V, T=1, damping=-shared.form))
 
 
 def spacetime():
     t = np.linspace(0, 0.5, 5)
-    for dim, c, tol in ((1, 1.0, 0.2), (1, lambda x: 1 + x[0], None), (2, 1.0, None)):
+    for dim, c, tol in ((1, lambda x: 1 + x[0], None), (1, 1.0, 0.2), (2, 1.0, None)):
         V = fem.functionspace(box(dim, 3), ("P", 2))
         sources = [tmu_fem.DrivenBoundary(wall(V, 1.0, left), np.sin), tmu_fem.Source(bump, 1.0)]
         problem = tmu_fem.WaveProblem(V, T=0.5, c=c, sources=sources, u0=lambda x: x[0] ** 2)
@@ -134,11 +139,14 @@ def spacetime():
             options["mesh"].geometry.x[:, dim] /= 2
         sol = tmu_fem.solve_spacetime(problem, **options)
         yield [*sol.at(np.full((1, dim), 1 / 3), t)[0], sol.error, sol.norm]
-    sol = tmu_fem.solve_spacetime(problem, tol=0.2)  # its cuts depend on the numbering
-    assert sol.converged and len(sol.history) > 1
+    if comm.size > 1:  # its cuts depend on the numbering, so there is nothing to compare
+        sol = tmu_fem.solve_spacetime(problem, tol=0.2)
+        assert sol.converged and len(sol.history) > 1
     sol.write("spacetime.pvd")
     with pytest.raises(ValueError, match="finite"):
-        tmu_fem.solve_spacetime(problem, propagator=lambda x, t: (t + (np.nan if last else 0), x))
+        tmu_fem.solve_spacetime(
+            problem, mesh=options["mesh"], propagator=lambda x, t: (t + (np.nan if last else 0), x)
+        )
 
 
 def listings(V, dofs):
@@ -182,7 +190,7 @@ def dirichlet_dofs():
             for data in ({"bcs": [fixed]}, {"sources": sources}):  # the same dofs, so they add up
                 problem = tmu_fem.WaveProblem(V, T=0.25, **data)
                 row.append(tmu_fem.solve_wave(problem, tol=1e-9).at(x, t))
-            if V is scalar:
+            if V is scalar and comm.size == 2:
                 row.append(tmu_fem.solve_spacetime(problem, max_unknowns=75).at(x, t))
             values.append(np.ravel(row))
             assert values[-1] == pytest.approx(values[0], abs=1e-7)
@@ -190,12 +198,13 @@ def dirichlet_dofs():
 
 
 def stresses():
-    folder = Path(f"stresses on {comm.size}")
-    test_stresses.test_tensors_on_curved_cells("triangle", 2, folder)
-    test_stresses.test_each_cell_keeps_its_side_of_a_jump(folder)
     plate = test_stresses.stretching(box(2, 2), 2)
-    test_stresses.test_scalars_vectors_and_tensors_with_coefficients(plate)
     yield plate.at(np.random.default_rng(0).random((1100, 2)), 0.5, of=test_stresses.hooke)
+    if comm.size > 1:  # on one rank, these are tests of their own
+        folder = Path("stresses")
+        test_stresses.test_tensors_on_curved_cells("triangle", 2, folder)
+        test_stresses.test_each_cell_keeps_its_side_of_a_jump(folder)
+        test_stresses.test_scalars_vectors_and_tensors_with_coefficients(plate)
     for of, cause in test_stresses.NOT_LINEAR:
         with pytest.raises(ValueError, match=cause):
             plate.at([[0.2, 0.3]], 0.5, of=of)
@@ -218,9 +227,7 @@ def long_scripts():
 
 
 if __name__ == "__main__":
-    results = {
-        case: comm.gather([np.ravel(values).tolist() for values in globals()[case]()])
-        for case in sys.argv[1:]
-    }
+    case, count = globals()[sys.argv[1]], json.loads(sys.argv[2])
+    results = comm.gather([np.ravel(values).tolist() for values in islice(case(), count)])
     if comm.rank == 0:
         print(json.dumps(results))

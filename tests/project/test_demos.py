@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 from PIL import Image
 from scipy import linalg, signal, special
 
@@ -19,6 +21,13 @@ DEMOS = Path(__file__).parents[2] / "demos"
 
 @pytest.fixture
 def demo(tmp_path, monkeypatch):
+    # Nobody looks at these pictures, so they are small, and not laid out.
+    save, lay_out = Figure.savefig, Figure.set_layout_engine
+    monkeypatch.setattr(
+        Figure, "savefig", lambda *given, **more: save(*given, **{"dpi": 30} | more)
+    )
+    monkeypatch.setattr(Figure, "set_layout_engine", lambda self, *_, **__: lay_out(self, "none"))
+
     def run(name, *arguments, picture=True):
         monkeypatch.setattr(sys, "argv", [name, *arguments])
         monkeypatch.chdir(tmp_path)
@@ -90,18 +99,21 @@ def test_no_cfl_condition(demo):
     assert plain[2] == pytest.approx(ours[2], rel=0.1) and leapfrog[2] < 0.02
 
 
-def test_layered_medium(demo, tmp_path):
+def test_layered_medium(demo, tmp_path, monkeypatch):
+    """The reference is the right half of a wider ground, with a mirror through the shot."""
+    monkeypatch.setattr(Axis, "draw", lambda *_: None)  # ticks take most of a frame's time
+    monkeypatch.setitem(plt.rcParams, "axes.titley", 1.0)
     found = demo("layered_medium")
     arrivals = found["t"][found["traces"][:5].argmax(axis=1)] - 0.3
     assert arrivals == pytest.approx(found["offsets"][:5] - 0.5, abs=0.03)
     assert Image.open(tmp_path / "output/layered_medium.gif").n_frames == 31
     wide = mesh.create_rectangle(
-        found["ground"].comm, [[-1, -1.7], [3, 0]], [80, 34], mesh.CellType.quadrilateral
+        found["ground"].comm, [[0.5, -1.6], [2.7, 0]], [44, 32], mesh.CellType.quadrilateral
     )
     c = ufl.conditional(ufl.SpatialCoordinate(wide)[1] > -0.3, 1.0, 2.0)
     V, before_echoes = fem.functionspace(wide, ("Lagrange", 3)), found["t"] <= 2
     walled = solve_wave(WaveProblem(V, T=2, c=c, sources=found["shot"]), tol=1e-3)
-    expected = walled.at([[x, 0] for x in found["offsets"]], found["t"][before_echoes])
+    expected = walled.at([[x, 0] for x in found["offsets"]], found["t"][before_echoes]) / 2
     assert found["traces"][:, before_echoes] == pytest.approx(expected, abs=2e-3 * expected.max())
 
 

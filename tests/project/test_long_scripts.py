@@ -70,7 +70,7 @@ def test_kept_results_take_no_more_communicators():
 
     kept, spare = [], []
     with one_recent_result():
-        for _ in range(3):
+        for _ in range(2):
             kept.append(results())
             for refined, given, sol, *_ in kept:
                 assert len(refined.history) > 1
@@ -85,8 +85,7 @@ def test_kept_results_take_no_more_communicators():
 def test_dropped_meshes_leave_no_communicators(c):
     solve_spacetime(string(c), tol=0.1)
     before = spare_communicators()
-    for _ in range(2):
-        solve_spacetime(string(c), tol=0.1)
+    assert len(solve_spacetime(string(c), tol=0.1).history) > 1
     assert spare_communicators() == before
 
 

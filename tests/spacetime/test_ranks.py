@@ -38,10 +38,12 @@ def square(cells=1, **options):
 
 def test_a_rank_without_cells():
     for c, tol in ((1.0, 0.1), (lambda x: 1 + 0 * x[0], 0.1), (1.0, None)):
-        sol = solve_spacetime(string(c=c), mesh=square(), tol=tol, degree=1 if tol else 5)
+        sol = solve_spacetime(string(c=c), mesh=square(), tol=tol, degree=3 if tol else 5)
+        assert (len(sol.history) > 1) == bool(tol)
         assert sol.converged
         assert sol.at([0.0], TIMES)[0] == pytest.approx(np.cos(np.pi * TIMES), abs=0.06)
-    assert sol.plot().images[0].get_array().max() == pytest.approx(1, abs=0.02)
+    if comm.size <= 2:
+        assert sol.plot().images[0].get_array().max() == pytest.approx(1, abs=0.02)
 
 
 def test_what_fails_on_one_rank_is_raised_on_all():
@@ -99,7 +101,7 @@ def values_that_differ():
 
 
 def test_changing_what_a_result_hands_out_changes_nothing_else():
-    for options in ({"mesh": square(3)}, {"tol": 0.2}):
+    for options in ({"mesh": square(3)}, {"mesh": square(), "degree": 3, "tol": 0.1}):
         sol, twin = (solve_spacetime(string(), **options) for _ in range(2))
         before = twin.at([0.2], TIMES).tolist(), repr(twin)
         sol.function.x.array[:] *= 1000
@@ -125,8 +127,8 @@ def test_the_same_on_several_ranks(script, ranks):
 
 if __name__ == "__main__":
     test_a_rank_without_cells()
-    test_what_fails_on_one_rank_is_raised_on_all()
     values_that_differ()
-    test_changing_what_a_result_hands_out_changes_nothing_else()
-    if comm.size == 2:
+    if comm.size == 2:  # more ranks than cores are slow
+        test_what_fails_on_one_rank_is_raised_on_all()
+        test_changing_what_a_result_hands_out_changes_nothing_else()
         many_frames()

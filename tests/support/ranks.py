@@ -22,6 +22,8 @@ from unittest import mock
 
 from mpi4py import MPI
 
+from tests.support.compiled_forms import load_each_once
+
 ROOT = Path(__file__).parents[2]
 TIMEOUT = 280  # seconds, after which a run is taken to hang
 NAP = 0.05  # seconds between looks for the next script; waiting inside MPI would take a core
@@ -49,6 +51,7 @@ def environment(path=()):
         **os.environ,
         "PYTHONPATH": os.pathsep.join(folders),
         "OPENBLAS_NUM_THREADS": "1",
+        "PYTHONDONTWRITEBYTECODE": "",  # or each new process would compile the package again
     }
 
 
@@ -121,6 +124,7 @@ def serve(comm):
     import tmu_fem  # noqa: F401
 
     gc.freeze()  # as in conftest.py
+    load_each_once()
     while True:
         line = sys.stdin.readline() if comm.rank == 0 else None
         wait_for_all(comm)

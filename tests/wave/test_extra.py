@@ -41,8 +41,8 @@ def breather(x, t):
     return 4 * np.arctan(0.75 * np.sin(0.8 * t) / np.cosh(0.6 * x))
 
 
-def breather_problem(V):
-    return WaveProblem(V, T=10, v0=lambda x: 2.4 / np.cosh(0.6 * x[0]), extra=sine_gordon)
+def breather_problem(V, T=10):
+    return WaveProblem(V, T=T, v0=lambda x: 2.4 / np.cosh(0.6 * x[0]), extra=sine_gordon)
 
 
 def long_line(cells, degree=4):
@@ -51,12 +51,13 @@ def long_line(cells, degree=4):
 
 
 def check_breather():
-    sol = solve_wave(breather_problem(long_line(120)))
-    x, t = np.linspace(-10, 10, 21)[:, None], np.linspace(0, 10, 21)
+    T = {1: 10, 2: 2, 3: 0.5}[MPI.COMM_WORLD.size]  # more ranks than cores are slow
+    sol = solve_wave(breather_problem(long_line(120), T))
+    x, t = np.linspace(-10, 10, 21)[:, None], np.linspace(0, T, 21)
     assert sol.converged and sol.at(x, t) == pytest.approx(breather(x, t), abs=2e-5)
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_the_breather(script, ranks):
     script(__file__, ranks=ranks)
 

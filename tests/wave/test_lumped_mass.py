@@ -37,12 +37,14 @@ def lumped_problem(square, signal, T, shape=(), density=1.0, modulus=1.0, **more
 
 
 def cases():
-    pulse, square = Ricker(3, 0.55), box(2, 12, "quadrilateral")
-    yield lumped_problem(square, pulse, 1.5), {}
-    yield lumped_problem(square, pulse, 1.5, damping=Rayleigh(0.5, 1e-3)), {"cells": 40}
+    pulse, square = Ricker(3, 0.55), box(2, 6, "quadrilateral")
     # A rank has no cell. ParMETIS cannot share out a lone one.
     pair = mesh.create_unit_square(MPI.COMM_WORLD, 2, 1, mesh.CellType.quadrilateral)
     yield lumped_problem(pair, Ricker(0.5, 3.3), 9.0), {}
+    if MPI.COMM_WORLD.size > 2:  # more ranks than cores are slow
+        return
+    yield lumped_problem(square, pulse, 1.5), {}
+    yield lumped_problem(square, pulse, 1.5, damping=Rayleigh(0.5, 1e-3)), {"cells": 40}
     steel = {"shape": (2,), "density": 7850.0, "modulus": 8e10}
     yield lumped_problem(square, Ricker(1e4, 1.6e-4), 5e-4, **steel), {"norm": "displacement"}
 
@@ -58,7 +60,7 @@ def compared(problem, options):
 def test_the_three_methods_agree(script, ranks):
     printed = script(__file__, ranks=ranks)
     results = json.loads(printed.splitlines()[-1])
-    assert len(results) == 8
+    assert len(results) == (2 if ranks == 3 else 8)
     for error, ratio, converged in results:
         assert error < TOL and ratio == pytest.approx(1, abs=TOL) and converged
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from tmu_fem.runtime.checks import EPS, Array
 from tmu_fem.volterra import legendre
@@ -19,6 +18,7 @@ PANELS_PER_CELL = 64  # at the start, at least: a coarser mesh makes a pass no c
 BOUND_MARGIN = 0.85  # of tol, for the lower bound: the true error then mostly passes at once
 AIM = 0.85  # of the squared target, so that a pass does not end just short of it
 STUCK_SHARE = 0.1  # of the squared error in cells too small to split: the others stop there
+SNAP = 0.25  # of a new cell: how far its node may move to lie on a sample
 MAX_PARTS = 8  # of a cell in one pass
 LEAST_PARTS = 1.6  # of the worst cell: it rounds to 2, so that every pass makes progress
 ROUND_OFF = 1e-15  # a relative error that no mesh improves
@@ -56,10 +56,17 @@ class Refinement:
         nodes = self._with_nodes(nodes, merge([np.empty(0), *(f.breaks for f in self.forcings)]))
         self._refined(self._refined(nodes, lower_bound, BOUND_MARGIN), true_error, 1.0)
 
+    def first_nodes(self, nodes: Array) -> Array:
+        """Add some of the records' samples, to skip passes that cost as much as later ones."""
+        return self._with_nodes(nodes, self._samples[PANELS_PER_CELL::PANELS_PER_CELL])
+
+    @property
+    def _samples(self) -> Array:
+        return merge([np.empty(0), *(forcing.samples for forcing in self.forcings)])
+
     def _refined(self, nodes: Array, estimate: Estimate, margin: float) -> Array:
         """Refine until `margin` × tol is met or out of reach."""
-        samples = merge([np.empty(0), *(forcing.samples for forcing in self.forcings)])
-        before, cells = np.inf, 0.5
+        samples, before, cells = self._samples, np.inf, 0.5
         while True:
             errors, norm = estimate(nodes)
             error = np.sqrt(errors.sum())
@@ -83,7 +90,7 @@ class Refinement:
                 if margin < 1 and nodes.size > samples.size:
                     return nodes  # most likely final: spare it the bound
             if nodes.size - 1 == cells:
-                nodes = subdivide(nodes, parts)
+                nodes = _snapped(subdivide(nodes, parts), nodes, samples)
 
     def _with_nodes(self, nodes: Array, times: Array) -> Array:
         """Add nodes, unless that makes a sliver or passes the limit."""
@@ -114,6 +121,8 @@ class Refinement:
         def excess(log_scale: float) -> float:
             parts = np.maximum(np.round(np.exp(log_scale) * typical), 1)
             return float(binned @ parts**-order - 1)
+
+        from scipy.optimize import brentq  # slow to import, and a given mesh needs none of it
 
         log_scale = brentq(excess, *LOG_SCALES, xtol=LOG_SCALE_TOL) + 2 * LOG_SCALE_TOL
         scale = max(np.exp(log_scale), LEAST_PARTS)
@@ -175,6 +184,17 @@ def _needs_samples(samples: Array, cells: float, rate: float, excess: float) -> 
     if not samples.size or not np.isfinite(rate):
         return False
     return bool(rate * np.log(max(samples.size / 2, 1) / cells) < np.log(excess))
+
+
+def _snapped(nodes: Array, old: Array, samples: Array) -> Array:
+    """Move new nodes onto samples close by: a step that no node cuts is far cheaper."""
+    if samples.size < 2:
+        return nodes
+    new = np.flatnonzero(old[np.searchsorted(old, nodes)] != nodes)
+    times, widths = nodes[new], nodes[new + 1] - nodes[new]
+    nearest = samples[np.searchsorted((samples[1:] + samples[:-1]) / 2, times)]
+    nodes[new] = np.where(np.abs(nearest - times) < SNAP * widths, nearest, times)
+    return nodes
 
 
 def _most_parts(nodes: Array) -> Array:

@@ -61,8 +61,10 @@ class Characteristics:
             left = np.minimum(t - (x - end.x) / speed, t)  # when it left that end
             leg = _Leg(x - speed * t, speed, np.maximum(left, 0.0), t)
             gain, first = self._gathered(leg), left <= 0
-            foot = leg.foot[first]
-            gain[first] += self._velocity(foot) - speed * self._slope(foot)
+            if (foot := leg.foot[first]).size:
+                gain[first] -= speed * self._slope(foot)
+                if self._velocity.series.any():  # most motions start from rest
+                    gain[first] += self._velocity(foot)
             t = left[~first]
             gain[~first] += sum(signal(t) for signal in end.signals)
             total[index] += sign * gain
