@@ -63,6 +63,16 @@ def test_a_foil_has_the_frequencies_and_masses_of_euler_and_bernoulli():
     )
 
 
+@pytest.mark.parametrize("count", [3, 12, 20, 40, 61])
+@pytest.mark.parametrize("penalty", [1e16, 1e30])
+def test_a_penalty_holds_like_a_wall(penalty, count):
+    V = line(60)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    stiffness = u.dx(0) * v.dx(0) * ufl.dx + fem.Constant(V.mesh, penalty) * u * v * ufl.ds
+    omega = tf.natural_modes(tf.WaveProblem(V, stiffness=stiffness), count).omega
+    assert omega[:59] ** 2 == pytest.approx(of_linear_elements(60, 60)[1:][:count], rel=1e-11)
+
+
 def test_modes_that_crowd_on_a_stiff_bed():
     V = line(1000)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

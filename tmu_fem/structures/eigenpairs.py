@@ -4,7 +4,9 @@ Products with K come from `Matrices.force`, and the factor of K + σM is only a 
 thin member keeps the digits that rounding K's entries costs an eigensolver on the matrices.
 """
 
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -119,10 +121,12 @@ class Davidson:
         for _ in range(min(block, len(self._basis) - self._size)):
             self._add(self._solve(matrices.M @ self._random.normal(size=self._basis.shape[1])))
         rough = everything = np.arange(count)
+        of_lowest = partial(_pairs_by_inverse, count=count, least_shift=self._shift)
         for rounds in range(1, MOST_ROUNDS):
-            self._diagonalise(count)
-            if self.is_complete and rounds > 1:
+            if self.is_complete:
+                self._finish()
                 break
+            self._diagonalise(of_lowest)
             if rounds == SLOW and (more := self._below_shift(count)) > count:
                 return self.converge(more)[:count]
             if rounds % SLOW == 0:
@@ -139,7 +143,7 @@ class Davidson:
             for correction in corrections.values():
                 self._add(correction)
         else:
-            self._diagonalise(count)
+            self._diagonalise(of_lowest)
             checks.warn(f"{rough.size} of the modes did not converge; they may be too high")
         return self.mu[:count]
 
@@ -181,12 +185,19 @@ class Davidson:
                 self._size += 1
                 return
 
-    def _diagonalise(self, count: int) -> None:
+    def _finish(self) -> None:
+        """Solve in a basis of all unknowns, whose eigenvalues may span any number of digits."""
+        self._diagonalise(_pairs)
+        self._restart(self._size, self._size)  # which sorts the vectors by their stiffness
+        self._forces[:] = [self._force(x) for x in self._basis]
+        self._diagonalise(partial(_pairs_by_jacobi, shift=self._shift))
+
+    def _diagonalise(self, method: Callable[[Array], tuple[Array, Array]]) -> None:
         """Find the Ritz modes. One rank's serve all: another's could differ in sign."""
         comm, size = self._matrices.comm, self._size
         H = self._matrices.dot(self._basis[:size], self._forces[:size].T)
         with parallel.together(comm):
-            pairs = None if comm.rank else _graded_pairs((H + H.T) / 2, count, self._shift)
+            pairs = None if comm.rank else method((H + H.T) / 2)
         self.mu, self._turn = comm.bcast(pairs)
 
     def _restart(self, kept: int, room: int) -> None:
@@ -218,8 +229,27 @@ class Davidson:
         return self._matrices.force(self._matrices.padded(x))[self._matrices.free]
 
 
-def _graded_pairs(H: Array, count: int, least_shift: float) -> tuple[Array, Array]:
-    """Return eigenvalues and orthonormal rows, by the inverse: it keeps the small ones' digits."""
+def _pairs(H: Array) -> tuple[Array, Array]:
+    """Return the rising eigenvalues, and orthonormal rows."""
+    values, vectors = linalg.eigh(H, driver="evd")
+    return values, vectors.T
+
+
+def _pairs_by_jacobi(H: Array, shift: float) -> tuple[Array, Array]:
+    """The same, with all digits of each if H is graded."""
+    root, failed = linalg.lapack.dpotrf(H + shift * np.eye(len(H)))
+    if failed:
+        raise ValueError(NOT_SEMI_DEFINITE)
+    # Relative accuracy for scaled columns, and only the right singular vectors.
+    _, _, vectors, _, _, failed = linalg.lapack.dgejsv(root, joba=0, jobu=3, jobv=0)
+    if failed:
+        raise RuntimeError("Jacobi's method did not converge on the modes")
+    rows = vectors.T[::-1]
+    return np.einsum("ij,ij->i", rows @ H, rows), rows
+
+
+def _pairs_by_inverse(H: Array, count: int, least_shift: float) -> tuple[Array, Array]:
+    """The same, and quicker, with most digits of the lowest `count`."""
     shift = max(SPREAD * linalg.eigvalsh(H)[:count].max(), least_shift)
     identity = np.eye(len(H))
     try:
