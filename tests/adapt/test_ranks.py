@@ -90,7 +90,7 @@ if __name__ == "__main__":
     if MPI.COMM_WORLD.size == 2:  # more ranks than cores are slow
         for name in test_bad_input.CASES:
             test_bad_input.test_refused(name)
-    for cell in test_meshes.CELLS:
+    for cell in test_meshes.CELLS if MPI.COMM_WORLD.size == 2 else ["tetrahedron"]:
         test_meshes.check_tags(cell)
     result = {"materials": materials(), "edge": MPI.COMM_WORLD.size == 2 and edge()}
     if MPI.COMM_WORLD.rank == 0:

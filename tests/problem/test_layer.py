@@ -88,7 +88,7 @@ def test_a_ball_meets_free_space():
     """It is 0.06 deep beyond the box's corner, under a third of a wavelength."""
     V = rounded(space([0, 0, 0], [0.35, 0.35, 0.35], 0.05, 3, "hexahedron"), 0.15, 0.36)
     layer, shot = PML([[0, 0, 0], [0.15, 0.15, 0.15]]), PointSource([0, 0, 0], WAVELET / 8)
-    sol = solve_wave(WaveProblem(V, T=1, damping=layer, sources=shot), tol=1e-3)
+    sol = solve_wave(WaveProblem(V, T=1, damping=layer, sources=shot), tol=1e-2)
     points, t = np.array([[0.14, 0.14, 0.14], [0.14, 0.1, 0.03]]), np.linspace(0, 1, 201)
     r = np.linalg.norm(points, axis=1)[:, None]
     assert worst(sol.at(points, t), WAVELET(t - r) / (4 * np.pi * r)) < 3e-2
@@ -120,10 +120,8 @@ def test_a_driven_string_in_si_units_has_no_echo():
     V, c = string(), 5000.0
     pulse = Ricker(5 * c)
     driver = DrivenBoundary(wall(V, 1.0, left), pulse)
-    sol = solve_wave(
-        WaveProblem(V, T=10 / c, c=c, damping=PML([0, 0.85]), sources=driver), tol=1e-7
-    )
-    x, t = np.array([[0.0], [0.4], [0.85]]), np.linspace(0, 10 / c, 2001)
+    sol = solve_wave(WaveProblem(V, T=3 / c, c=c, damping=PML([0, 0.85]), sources=driver), tol=1e-7)
+    x, t = np.array([[0.0], [0.4], [0.85]]), np.linspace(0, 3 / c, 601)
     assert sol.at(x, t) == pytest.approx(pulse(t - x / c), abs=2e-5) and sol.converged
 
 

@@ -147,5 +147,6 @@ def test_several_ranks_compress_as_one_does(script, ranks):
 
 if __name__ == "__main__":
     test_a_load_enters_crosses_and_leaves("box", 4, 5000)
-    test_any_element_gets_its_own_load_vectors("vector")
+    if COMM.size == 2:  # more ranks than cores are slow
+        test_any_element_gets_its_own_load_vectors("vector")
     test_any_element_gets_its_own_load_vectors("N1curl")

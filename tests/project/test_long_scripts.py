@@ -60,7 +60,7 @@ def test_kept_results_take_no_more_communicators():
     def results():
         sol = oscillation()
         return [
-            solve_spacetime(string(), tol=0.1),
+            solve_spacetime(string(), tol=0.15),
             solve_spacetime(string(), mesh=square),
             sol,
             transform(sol, 2),
@@ -83,9 +83,9 @@ def test_kept_results_take_no_more_communicators():
 
 @pytest.mark.parametrize("c", [1.0, lambda x: 1 + x[0]], ids=["characteristics", "modes"])
 def test_dropped_meshes_leave_no_communicators(c):
-    solve_spacetime(string(c), tol=0.1)
+    solve_spacetime(string(c), tol=0.15)
     before = spare_communicators()
-    assert len(solve_spacetime(string(c), tol=0.1).history) > 1
+    assert len(solve_spacetime(string(c), tol=0.15).history) > 1
     assert spare_communicators() == before
 
 

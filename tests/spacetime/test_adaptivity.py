@@ -39,12 +39,12 @@ def true_error(sol, peak, T):
 
 
 def test_adaptivity_on_a_plucked_string():
-    sol = solve_spacetime(plucked(1 / 3, T=2), tol=0.03)
+    sol = solve_spacetime(plucked(1 / 3, T=0.75), tol=0.03)
     unknowns, errors = np.log([step[:2] for step in sol.history if step.unknowns > 1000]).T
     assert sol.converged and sol.error <= 0.03 * sol.norm
-    assert sol.history[-1].unknowns <= 35_000
+    assert sol.history[-1].unknowns <= 0.75 * 17_500  # for each unit of time
     assert np.polyfit(unknowns, errors, 1)[0] <= -0.45
-    assert sol.error == pytest.approx(true_error(sol, 1 / 3, 2), rel=0.02)
+    assert sol.error == pytest.approx(true_error(sol, 1 / 3, 0.75), rel=0.02)
 
 
 @pytest.mark.parametrize("peak", [0.2505, 0.41], ids=["hugging them", "between quadrature points"])

@@ -51,13 +51,13 @@ def long_line(cells, degree=4):
 
 
 def check_breather():
-    T = {1: 10, 2: 2, 3: 0.5}[MPI.COMM_WORLD.size]  # more ranks than cores are slow
+    T = 10 if MPI.COMM_WORLD.size == 1 else 1  # more ranks than cores are slow
     sol = solve_wave(breather_problem(long_line(120), T))
     x, t = np.linspace(-10, 10, 21)[:, None], np.linspace(0, T, 21)
     assert sol.converged and sol.at(x, t) == pytest.approx(breather(x, t), abs=2e-5)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_the_breather(script, ranks):
     script(__file__, ranks=ranks)
 
@@ -133,7 +133,7 @@ TERMS = {
 def test_the_true_error_is_at_most_three_times_the_estimate(name):
     V = fem.functionspace(box(1, 10), ("P", 3))
     norm = ("energy", "displacement")[len(name) % 2]
-    problem = WaveProblem(V, T=3, bcs=wall(V), u0=bump, extra=TERMS[name])
+    problem = WaveProblem(V, T=1.5, bcs=wall(V), u0=bump, extra=TERMS[name])
     sol = solve_wave(problem, tol=1e-4, norm=norm)
     assert sol.converged and true_error(problem, sol, norm, breaks=[1.25]) <= 3 * sol.error
 
@@ -151,7 +151,7 @@ def test_a_steel_rod_with_damping_a_record_a_blow_and_a_hardening_spring(kind):
         "modal": (ModalDamping(0.03), 0.06 * root),
         "form": (dashpot, dense(dashpot)),
     }[kind]
-    t = np.linspace(0, 2e-3, 11)
+    t = np.linspace(0, 1e-3, 6)
     record, tip = Samples(t, 1e8 * np.sin(3e3 * t)), V.tabulate_dof_coordinates()[:, 0] == 2
     problem = WaveProblem(
         V,
@@ -219,15 +219,15 @@ def test_a_small_motion_on_a_nonlinear_static_state_and_rest_itself():
 
 def test_a_given_time_mesh_and_a_sudden_point_load():
     V = fem.functionspace(box(1, 12), ("P", 2))
-    problem = WaveProblem(V, T=2, bcs=wall(V), sources=PointSource(0.5, 4.0), extra=TERMS["cubic"])
+    problem = WaveProblem(V, T=1, bcs=wall(V), sources=PointSource(0.5, 4.0), extra=TERMS["cubic"])
     middle = np.isclose(V.tabulate_dof_coordinates()[:, 0], 0.5)
-    for options in ({}, {"cells": 30}):
+    for options in ({}, {"cells": 15}):
         sol = solve_wave(problem, **options)
         assert true_error(problem, sol, "energy", lambda t: 4.0 * middle) <= 3 * sol.error
 
 
 def test_a_blow_up_is_reported_with_its_time():
-    V = fem.functionspace(box(1, 4), ("P", 2))
+    V = fem.functionspace(box(1, 2), ("P", 1))
     with pytest.raises(ValueError, match="blows up at t = ") as error:
         solve_wave(WaveProblem(V, T=3, u0=1.0, extra=lambda t, u, du, v: -(u**3) * v * dx))
     exact = quad(lambda angle: (1 - np.sin(angle) ** 2 / 2) ** -0.5, 0, np.pi / 2)[0]

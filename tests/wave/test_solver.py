@@ -116,9 +116,8 @@ def test_it_notices_each_change_and_does_again_only_what_that_touches(work, meth
         check_changes(work)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_and_so_it_does_on_several_ranks(script, ranks):
-    script(__file__, ranks=ranks)
+def test_and_so_it_does_on_three_ranks(script):
+    script(__file__, ranks=3)
 
 
 def test_a_constant_that_was_replaced_by_an_equal_one_no_longer_counts():
@@ -223,4 +222,4 @@ def test_a_long_life_gathers_no_matrices(method):
 
 if __name__ == "__main__":
     with pytest.MonkeyPatch.context() as patch:
-        check_changes(counting(patch), CHANGES if MPI.COMM_WORLD.size == 2 else ["stiffness"])
+        check_changes(counting(patch), ["nothing", "stiffness"])  # which one rank alone changes

@@ -120,10 +120,10 @@ def test_a_small_jump_becomes_a_ramp_and_is_counted(start):
 
 def test_space_time_meshes_count_the_ramp_too():
     V = fem.functionspace(box(1, 4), ("P", 1))
-    signal = cut_off(Samples([0, 0.25, 0.5], [0, 1, 0.01]))
+    signal = Samples([0, 1], [0, 1]) + Samples([0.5, 1], [0.01, 0.01])
     problem = WaveProblem(V, T=1, sources=[DrivenBoundary(wall(V, 1.0, left), signal)])
     with pytest.warns(AccuracyWarning, match="jump in a DrivenBoundary"):
-        assert not solve_spacetime(problem, tol=1e-3).converged
+        assert not solve_spacetime(problem, degree=2, tol=1e-3).converged
 
 
 def test_a_real_step_is_refused():

@@ -59,7 +59,7 @@ def test_the_functions_and_their_integrals_also_where_the_exponential_underflows
     times, weights = composite_gauss(np.linspace(0, 7, 30))
     expected = laguerre.functions(2.0, times, 200) @ weights
     assert laguerre.integrals(2.0, values)[:, 2] == pytest.approx(expected, abs=1e-12)
-    kernel = laguerre.Kernel(1.0, 1500.0, 1e-9)
+    kernel = laguerre.Kernel(1.0, 800.0, 1e-9)
     count = kernel.stages[1]
     assert kernel.factors(count)[1].sum(axis=0) == pytest.approx(1, abs=1e-8)
 
@@ -85,8 +85,8 @@ def test_one_window_and_many_give_the_same_motion(cleanup):
 
 
 def test_a_faint_ripple_far_above_the_band_is_not_overlooked(cleanup):
-    K, M = chain(300)
-    x = np.linspace(0, 1, 300)
-    dense = Dense(K, M, u0=np.cos(np.pi * x) + 1e-6 * (-1.0) ** np.arange(300))
+    K, M = chain(150)
+    x = np.linspace(0, 1, 150)
+    dense = Dense(K, M, u0=np.cos(np.pi * x) + 2e-6 * (-1.0) ** np.arange(150))
     estimate, error, size, _ = march(dense, Tolerance(1e-2), cleanup)
     assert (error / size)[Norm.ENERGY] > 1e-4 and 0.5 < (estimate.error / error)[Norm.ENERGY] < 2

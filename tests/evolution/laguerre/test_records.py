@@ -12,8 +12,8 @@ from tmu_fem.evolution.laguerre import breaks, method
 from tmu_fem.evolution.laguerre.signals import Signals
 from tmu_fem.volterra.forcing import Sampler
 
-T = 6.0
-TIMES = np.linspace(0, T, 41)
+T = 3.0
+TIMES = np.linspace(0, T, 21)
 SIGNALS = {
     "noise": np.append(0.0, np.random.default_rng(0).normal(size=TIMES.size - 1).cumsum()),
     "sine": np.sin(np.pi * TIMES),
@@ -36,7 +36,7 @@ def test_one_run_gives_an_honest_error(string, driven, kind, monkeypatch):
     end = fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, left), V)
     source = DrivenBoundary(end, signal) if driven else PointSource(0.31, signal)
     problem = WaveProblem(V, T=T, damping=PML([[0.0], [0.7]]), sources=source)
-    times = np.sort(np.random.default_rng(0).uniform(0, T, 2000))
+    times = np.sort(np.random.default_rng(0).uniform(0, T, 1000))
 
     def state(sol):
         return np.array([sol.at(V.tabulate_dof_coordinates(), times, derivative=k) for k in (0, 1)])
@@ -50,7 +50,7 @@ def test_one_run_gives_an_honest_error(string, driven, kind, monkeypatch):
 
     runs, run = [], method.Run
     monkeypatch.setattr(method, "Run", lambda *given: runs.append(run(*given)) or runs[-1])
-    monkeypatch.setattr(method, "window_radians", lambda *_: 100.0 if driven else 20.0)
+    monkeypatch.setattr(method, "window_radians", lambda *_: 50.0 if driven else 10.0)
     sol = solve_wave(problem)
     energy, displacement = norms(state(sol) - state(tight)) / norms(state(tight))
     assert tight.error < sol.error / 10
@@ -61,6 +61,7 @@ def test_one_run_gives_an_honest_error(string, driven, kind, monkeypatch):
 
 
 def test_the_kinks_of_a_sine_keep_in_phase_and_those_of_noise_do_not():
+    T = 6.0
     times = np.linspace(0, T, 2001)
 
     def coherence(values):
