@@ -10,6 +10,7 @@ SUITES = (
     "wave",
     "explicit",
     "structure",
+    "harmonic",
     "sampled",
     "nonlinear",
     "scaling",

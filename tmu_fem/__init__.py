@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from tmu_fem.loads import Impulse, Load, Piecewise, Ricker, Samples, WeakDerivative, read_samples
 from tmu_fem.runtime import toolchain
 from tmu_fem.runtime.checks import AccuracyWarning, ResolutionWarning
+from tmu_fem.volterra.spectrum import response_spectrum
 
 __version__ = "0.1.0"
 
@@ -38,6 +39,7 @@ __all__ = [
     "linear_form",
     "natural_modes",
     "read_samples",
+    "response_spectrum",
     "solve_harmonic",
     "solve_ode",
     "solve_spacetime",
@@ -71,7 +73,7 @@ if TYPE_CHECKING or _complaint is None:
 else:
 
     def __getattr__(name: str) -> None:
-        """Loads work without DOLFINx. All else says how to install it."""
+        """Loads and spectra work without DOLFINx. All else says how to install it."""
         if name in __all__:
             raise ImportError(_complaint)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

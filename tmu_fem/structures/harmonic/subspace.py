@@ -1,0 +1,77 @@
+"""A growing real basis, with the pencil and the load projected on it."""
+
+import numpy as np
+
+from tmu_fem.algebra.basis import Basis
+from tmu_fem.evolution.shifted_solver import ShiftedSolver
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import Array
+from tmu_fem.structures.harmonic.pencil import Pencil
+
+DEPENDENT = 1e-7  # of a vector: if less is left outside the basis, it adds nothing but rounding
+
+
+class Subspace:
+    """Vectors of all entries. All is collective.
+
+    Vector 0 is the lift of the driven boundaries, which may be zero, and has the coefficient 1.
+    The others vanish where u is prescribed, and are orthonormal in A = K + σM.
+
+    Attributes:
+        projected: the pencil's matrices, with shape (terms, vectors, vectors).
+        load: the load's products with the vectors.
+    """
+
+    def __init__(self, pencil: Pencil, solver: ShiftedSolver, load: Array, driven: Array) -> None:
+        self.pencil, self.solver, self._load = pencil, solver, load
+        self._matrices = matrices = pencil.matrices
+        self.basis, self.load = Basis(load.size), np.empty(0)
+        self._room = np.zeros((len(pencil.products), 0, 0))
+        pull = matrices.full_K @ driven + solver.shift * (matrices.full_M @ driven)
+        self.is_driven = bool(matrices.largest(np.abs(driven)))
+        if self.is_driven:
+            driven = driven - matrices.padded(solver.solve(pull[matrices.free]))
+        self._append(driven)
+
+    @property
+    def size(self) -> int:
+        return self.basis.size
+
+    @property
+    def projected(self) -> Array:
+        return self._room[:, : self.size, : self.size]
+
+    def residual(self, load: float, coefficients: Array) -> Array:
+        """Return `load` × F − Σ Aₖ Q `coefficients`[k] on the free entries, for the first terms."""
+        vectors = self.basis.combine(coefficients)
+        forces = (product(x) for product, x in zip(self.pencil.products, vectors, strict=False))
+        return (load * self._load - sum(forces))[self._matrices.free]
+
+    def extend(self, x: Array) -> float:
+        """Add a vector of the free entries, if it is new. Return the A-norm of what is new."""
+        matrices = self._matrices
+        if not (scale := matrices.largest(np.abs(x))):
+            return 0.0
+        x, norms = x / scale, []
+        for _ in range(2):
+            image = self.solver @ x
+            norms.append(np.sqrt(abs(matrices.dot(x, image))))
+            shares = parallel.total(matrices.comm, self.basis.products(matrices.padded(image)))
+            shares[0] = 0.0
+            x = x - self.basis.combine(shares)[matrices.free]
+        norm = np.sqrt(abs(matrices.dot(x, self.solver @ x)))
+        is_new = norm > max(DEPENDENT * norms[0], norms[1] / 2) and self.size <= matrices.size
+        if matrices.comm.bcast(is_new):
+            self._append(matrices.padded(x / norm))
+        return float(scale * norm)
+
+    def _append(self, q: Array) -> None:
+        last = self.size
+        if last == self._room.shape[1]:
+            more = last // 4 + 16
+            self._room = np.pad(self._room, ((0, 0), (0, more), (0, more)))
+        self.basis.append(q)
+        images = np.array([product(q) for product in self.pencil.products])
+        column = parallel.total(self._matrices.comm, self.basis.products(images.T)).T
+        self._room[:, last, : last + 1] = self._room[:, : last + 1, last] = column
+        self.load = np.append(self.load, self._matrices.dot(q, self._load))
