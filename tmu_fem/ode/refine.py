@@ -155,9 +155,14 @@ def local_errors(moments: Moments, nodes: Array) -> Array:
 
     It is the distance of z from all u' + iωu with u a polynomial on that cell alone.
     """
+    return local_errors_of_each(moments, nodes).sum(axis=1)
+
+
+def local_errors_of_each(moments: Moments, nodes: Array) -> Array:
+    """Return `local_errors` by oscillator, with shape (cells, oscillators)."""
     degree = len(moments.series) - 1
     top = moments.series[-1].real ** 2 / (2 * degree + 1)  # u' has one degree less than u
-    return (moments.rest + np.diff(nodes)[:, None] * top).sum(axis=1)
+    return moments.rest + np.diff(nodes)[:, None] * top
 
 
 def squared_norm(moments: Moments, nodes: Array) -> float:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmu_fem.evolution.interface import BATCH, NORM_TERMS, Evolution, Norm
+from tmu_fem.evolution.interface import BATCH, NORM_TERMS, Evolution, Motion, Norm
 from tmu_fem.evolution.lifts import STIFFNESS
-from tmu_fem.ode.refine import Refinement, local_errors
+from tmu_fem.ode.refine import Refinement, local_errors_of_each
 from tmu_fem.results.projection import project_batch
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
@@ -15,6 +15,7 @@ from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import Panels, locate
 
 IN_FLIGHT = 2**21  # coefficients
+NEGLIGIBLE = 0.3  # of tol: modes that together err by less no longer steer the mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +54,11 @@ class Amplitudes:
     ) -> "Amplitudes":
         """Refine from `nodes` for an error in `norm` that is relative to `scale`. Collective."""
         latest = list[Amplitudes]()
+        least = _LeastErrors(evolution, degree, norm, NEGLIGIBLE * refinement.tol * scale)
 
         def lower_bound(nodes: Array) -> tuple[Array, float]:
             progress(f"refining the time mesh: {nodes.size - 1:,} cells")
-            errors = np.zeros(nodes.size - 1)
-            for batch in evolution.batches(_batch_size(nodes, degree)):
-                moments = batch.moments(nodes, degree)
-                if norm == Norm.ENERGY:
-                    errors += local_errors(moments, nodes)
-                else:
-                    errors += moments.rests[..., 1] @ batch.omega**-2.0
-            return parallel.total(evolution.comm, errors), scale
+            return least(nodes), scale
 
         def true_error(nodes: Array) -> tuple[Array, float]:
             progress(f"solving on {nodes.size - 1:,} time cells")
@@ -71,7 +66,7 @@ class Amplitudes:
             latest.append(cls.on(nodes, degree, evolution))
             return latest[0].cell_errors[norm], scale
 
-        refinement.run(nodes, lower_bound, true_error)
+        refinement.run(refinement.first_nodes(nodes), lower_bound, true_error)
         return latest[0]
 
     @property
@@ -93,6 +88,45 @@ class Amplitudes:
         width = self.nodes[cell + 1] - start
         values = legendre.basis(2 * (times - start) / width - 1, size)
         return values, legendre.differentiation(size).T @ values * (2 / width)
+
+
+class _LeastErrors:
+    """A lower bound of each cell's squared error, on ever finer meshes. Collective.
+
+    The fastest modes are left out once their errors are `negligible` together.
+    """
+
+    def __init__(self, evolution: Evolution, degree: int, norm: Norm, negligible: float) -> None:
+        self._evolution, self._degree, self._norm = evolution, degree, norm
+        own = parallel.share(evolution.omega.size, evolution.comm)
+        self._spare = negligible**2 / evolution.comm.size
+        self._modes = np.arange(own.start, own.stop)
+
+    def __call__(self, nodes: Array) -> Array:
+        errors, by_mode = np.zeros(nodes.size - 1), [np.empty(0)]
+        modes, size = self._modes, _batch_size(nodes, self._degree)
+        for i in range(0, modes.size, size):
+            first, last = modes[i : i + size][[0, -1]]
+            squares = self._of(self._evolution.motion[first : last + 1], nodes)
+            errors += squares.sum(axis=1)
+            by_mode.append(squares.sum(axis=0))
+        self._drop(np.concatenate(by_mode))
+        return parallel.total(self._evolution.comm, errors)
+
+    def _of(self, batch: Motion, nodes: Array) -> Array:
+        moments = batch.moments(nodes, self._degree)
+        if self._norm == Norm.ENERGY:
+            return local_errors_of_each(moments, nodes)
+        return moments.rests[..., 1] / batch.omega**2
+
+    def _drop(self, squares: Array) -> None:
+        """Drop modes from the fast end, whichever that is, so that the others stay a slice."""
+        if squares.size:
+            first, last = self._evolution.omega[self._modes[[0, -1]]]
+            order = slice(None, None, 1 if first > last else -1)
+            is_spare = (np.cumsum(squares[order]) <= self._spare)[order]
+            self._spare -= squares[is_spare].sum()
+            self._modes = self._modes[~is_spare]
 
 
 def _batch_size(nodes: Array, degree: int) -> int:

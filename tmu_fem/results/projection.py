@@ -2,8 +2,8 @@
 
 On a cell, u = mean + slope × x + bubbles, for x in [−1, 1]. One choice of bubbles is orthogonal
 in both the mass and the stiffness product, so they condense for any ω by a division. That leaves
-a tridiagonal system for each oscillator. Its elimination is arranged to add only positive
-numbers, which keeps every digit on any mesh.
+a tridiagonal system for each oscillator. Its elimination keeps the stiffness between nodes apart
+from the mass at them, and the steps of u apart from its values, so no digit is lost on any mesh.
 """
 
 from functools import cache
@@ -53,22 +53,45 @@ def project_batch(motion: Motion, nodes: Array, degree: int) -> tuple[Array, Arr
 def _sweep(stiffness: Array, force: Array) -> Array:
     """Minimise Σ (a s² + b d² − 2 f s − 2 g d), where s and d are each cell's uR + uL and uR − uL.
 
-    Backwards from T, the cells to come cost e u² − 2 q u. Returns s / 2 and d / 2.
+    u starts from zero. Returns s / 2 and d / 2.
     """
     (a, b), (f, g) = stiffness, force
-    offset, factor = np.empty((2, *a.shape))
-    e, q = np.zeros((2, a.shape[1]))
-    for k in range(len(a) - 1, -1, -1):
-        pivot, pull = a[k] + b[k] + e, 2 * a[k] + e
-        offset[k], factor[k] = (f[k] + g[k] + q) / pivot, pull / pivot
-        e = (4 * a[k] * b[k] + e * (a[k] + b[k])) / pivot
-        q = q + 2 * f[k] - pull * offset[k]
-    result, u = np.empty((2, *a.shape)), np.zeros(a.shape[1])
-    for k in range(len(a)):
-        step = offset[k] - factor[k] * u
-        result[0, k], result[1, k] = u + step / 2, step / 2
-        u = u + step
-    return result
+    masses, loads = 2 * a, f + g
+    masses[:-1] += masses[1:]
+    loads[:-1] = f[:-1] + f[1:] + (g[:-1] - g[1:])
+    u, d = _chain(b - a, masses, loads)
+    return np.array([u - d / 2, d / 2])
+
+
+def _chain(springs: Array, masses: Array, loads: Array) -> tuple[Array, Array]:
+    """Minimise Σ (spring d² + mass u² − 2 load u), for each cell's u = uR and d = uR − uL.
+
+    Cyclic reduction: cells are joined in pairs, by eliminating the node between them.
+    """
+    if len(springs) == 1:
+        u = loads / (springs + masses)
+        return u, u
+    pairs = len(springs) // 2
+    first, second = slice(0, 2 * pairs, 2), slice(1, None, 2)
+    left, right, mass, load = springs[first], springs[second], masses[first], loads[first]
+    pivot = left + right + mass
+    to_left, to_right = left / pivot, right / pivot
+
+    kept = np.minimum(np.arange(1, len(springs) + 1, 2), len(springs) - 1)  # an odd cell stays
+    joined = springs[kept], masses[kept], loads[kept]
+    joined[0][:pairs] = left * to_right
+    for total, part in zip(joined[1:], (mass, load), strict=True):
+        total[:pairs] += to_right * part
+        total[: pairs - 1] += (to_left * part)[1:]
+    u, d = np.empty((2, *springs.shape))
+    u[kept], d[kept] = _chain(*joined)
+
+    end, step = u[second], d[second]
+    start = np.concatenate([np.zeros_like(end[:1]), end[:-1]])
+    u[first] = to_left * start + to_right * end + load / pivot
+    d[first] = to_right * step + (load - mass * start) / pivot
+    d[second] = to_left * step - (load - mass * end) / pivot
+    return u, d
 
 
 def _contract(matrix: Array, array: Array) -> Array:

@@ -3,6 +3,7 @@
 For the load f + WeakDerivative(g) + impulses, z = g + y with y' = iωz − c Re z + f + impulses.
 Only y at the left end of a piece links it to the past, and those values are a prefix sum.
 `regimes` makes the equation a scalar one, `pieces` solves it on a piece, and `scan` joins those.
+Pieces of one width, as a record has, share that work in `repeats`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,10 +18,12 @@ from tmu_fem.volterra.mixture import Mixture
 from tmu_fem.volterra.moments import Moments
 from tmu_fem.volterra.panels import POINTS, Panels, between, locate, merge
 from tmu_fem.volterra.regimes import Regime, mapped, regimes
+from tmu_fem.volterra.repeats import TERMS, Repeats, Widths
 from tmu_fem.volterra.scan import Chunk
 
 _CHUNK = 2**13  # pieces × oscillators in flight: small enough for the cache
 _FEWEST_PIECES = 16  # in a chunk, lest Python's overhead take over
+_CHUNKS_SHARING = 16  # so many chunks' pieces may share propagators, whose tables take 2 ms
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +144,7 @@ class Duhamel:
         del parts, series, rests
         return result.coarsened(merge(cuts), nodes)
 
-    def _chunks(self, regime: Regime, times: Array, start: Array) -> Iterator[Chunk]:
+    def _chunks(self, regime: Regime, times: Array, start: Array) -> Iterator[Chunk | Repeats]:
         columns = np.repeat(self.weights, regime.width, axis=1)
         regular = Mixture([forcing.regular for forcing in self.forcings], columns)
         weak = Mixture([forcing.weak for forcing in self.forcings], columns)
@@ -151,12 +154,28 @@ class Duhamel:
         edges = merge([times, *(between(e, times[0], times[-1]) for e in changes)])
         y = mapped(regime.from_z, start.astype(complex)).view(regime.rate.dtype)
         step = max(_CHUNK // self.omega.size, _FEWEST_PIECES)
-        for i in range(0, edges.size - 1, step):
-            own = edges[i : i + step + 1]
-            loads = regular.on(own), weak.on(own), _kicks_on(own, kicks, y.size)
-            chunk = Chunk(regime, self.t0, own, loads, y)
-            y = chunk.y[-1]
-            yield chunk
+        are_straight = max(regular.terms, weak.terms) <= TERMS
+        for stretch in _stretches(edges, _CHUNKS_SHARING * min(step, _CHUNK // 2)):
+            chunk: Chunk | Repeats
+            if are_straight and (widths := Widths.if_few(regime, self.t0, stretch)):
+                g = weak.on(stretch) if weak.terms else None
+                jumps = _kicks_on(stretch, kicks, y.size) if kicks else None
+                chunk = Repeats(
+                    regime, self.t0, stretch, widths, (regular.on(stretch), g, jumps), y
+                )
+                y = chunk.y[-1]
+                yield chunk
+                continue
+            for own in _stretches(stretch, step):
+                loads = regular.on(own), weak.on(own), _kicks_on(own, kicks, y.size)
+                chunk = Chunk(regime, self.t0, own, loads, y)
+                y = chunk.y[-1]
+                yield chunk
+
+
+def _stretches(edges: Array, pieces: int) -> Iterator[Array]:
+    """Yield the edges of so many pieces at a time."""
+    return (edges[i : i + pieces + 1] for i in range(0, edges.size - 1, pieces))
 
 
 def _kicks_on(edges: Array, kicks: list[tuple[Array, Array]], columns: int) -> Array:

@@ -24,6 +24,7 @@ class Mixture:
         self._weights = [weights[list(family)] for family in families.values()]
         self._count = weights.shape[1]
         self.edges = [family.edges for family in self._families]
+        self.terms = max((len(part.series) for part in parts if part is not None), default=0)
 
     def on(self, edges: Array) -> Array:
         """Return the series (n, pieces, functions) on pieces that each lie within one panel."""

@@ -7,6 +7,8 @@ import numpy as np
 from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra import legendre
 
+IN_CACHE = 2**15  # coefficients that are joined at a time
+
 
 class Moments(NamedTuple):
     """The projection Πz on each cell, for each of several functions z."""
@@ -28,30 +30,43 @@ class Moments(NamedTuple):
         if edges.size == nodes.size:
             return self
         position = np.searchsorted(edges, nodes)
-        series, rests = self.series.take(position[:-1], axis=1), self.rests[position[:-1]]
-        cells = np.flatnonzero(np.diff(position) > 1)
-        counts = position[cells + 1] - position[cells]
-        first = np.cumsum(counts) - counts
-        pieces = np.repeat(position[cells] - first, counts) + np.arange(counts.sum())
-
-        # The cell's polynomials at the Gauss points of its pieces: (piece, polynomial, point).
-        size = len(series)
-        rule, lengths = legendre.gauss(size), nodes[cells + 1] - nodes[cells]
-        start, length = (np.repeat(x, counts)[:, None] for x in (nodes[cells], lengths))
-        left, width = edges[pieces, None], edges[pieces + 1, None] - edges[pieces, None]
-        x = (2 * (left - start) + width * (rule.points + 1)) / length - 1
-        basis = legendre.basis(x, size).transpose(1, 0, 2)
-
-        # Real and imaginary parts count as functions of their own: (piece, function, point).
-        own = self.series.take(pieces, axis=1).view(float)
-        values = (own.reshape(size, -1).T @ rule.to_values.T).reshape(*own.shape[1:], size)
-        weights = (rule.weights * width)[:, None]
-        joined = np.add.reduceat((values * weights) @ basis.mT, first)
-        joined *= (2 * np.arange(size) + 1) / lengths[:, None, None]
-        series[:, cells] = np.ascontiguousarray(joined.transpose(2, 0, 1)).view(complex)
-
-        values -= np.repeat(joined, counts, axis=0) @ basis
-        squares = np.square(values, out=values) @ rule.weights * width
-        squares = squares.reshape(pieces.size, -1, 2)
-        rests[cells] = np.add.reduceat(squares + self.rests[pieces], first)
+        first, counts = position[:-1], np.diff(position)
+        series, rests = self.series.take(first, axis=1), self.rests[first]
+        batch = max(IN_CACHE // self.series[:, 0].size, 1)
+        for count in np.unique(counts[counts > 1]):
+            cells = np.flatnonzero(counts == count)
+            pieces = first[cells, None] + np.arange(count)
+            maps = _restrictions(edges[pieces], edges[pieces + 1], len(series))
+            step = max(batch // count, 1)
+            for k in (slice(i, i + step) for i in range(0, cells.size, step)):
+                series[:, cells[k]], rests[cells[k]] = self._joined(
+                    pieces[k], *(m[k] for m in maps)
+                )
         return Moments(series, rests)
+
+    def _joined(self, pieces: Array, restrictions: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the moments on cells, each of which is a row of `pieces`."""
+        size, (cells, count) = len(self.series), pieces.shape
+        # Real and imaginary parts count as functions of their own: (cell, n × piece, function).
+        own = self.series[np.arange(size)[:, None], pieces[:, None]].view(float)
+        own = own.reshape(cells, size * count, -1)
+        joined = (restrictions.mT * weights) @ own
+        joined *= (2 * np.arange(size)[:, None] + 1) / weights[..., :count].sum(2, keepdims=True)
+        own -= restrictions @ joined
+        squares = (weights @ np.square(own, out=own)).reshape(cells, -1, 2)
+        return joined.view(complex).transpose(1, 0, 2), squares + self.rests[pieces].sum(axis=1)
+
+
+def _restrictions(left: Array, right: Array, size: int) -> tuple[Array, Array]:
+    """Take the ends (cells, pieces) of pieces that fill cells.
+
+    Returns the series of each cell's polynomials on its pieces, (cells, n × pieces, polynomials),
+    and the integrals of the squares of the pieces' polynomials, (cells, 1, n × pieces).
+    """
+    start, widths = left[:, :1], right - left
+    offsets = 2 * (left - start) + widths * (legendre.gauss(size).points[:, None, None] + 1)
+    values = legendre.basis(offsets / (right[:, -1:] - start) - 1, size)
+    series = legendre.fit(values.swapaxes(0, 1))  # (n, polynomials, cells, pieces)
+    weights = widths[:, None] / (2 * np.arange(size)[:, None] + 1)
+    cells = len(left)
+    return series.transpose(2, 0, 3, 1).reshape(cells, -1, size), weights.reshape(cells, 1, -1)

@@ -49,6 +49,10 @@ class Regime(ABC):
         """Return λ on pieces with a column of half-widths, flattened."""
         return Rates(self.numbers, (half * self.rate).ravel(), (half * self.radius).ravel())
 
+    def scales(self, half: Array) -> Array:
+        """Return sizes of the two reals in w'' that stir z about equally, as one complex number."""
+        return np.full((half.size, self.rate.size), 1 + 1j)
+
 
 class Oscillating(Regime):
     """Below critical damping λ = −c/2 + i√(ω² − c²/4). Without damping, w is z."""
@@ -96,6 +100,9 @@ class Creeping(Regime):
     def decayed(self, w: Array, time: Array) -> Array:
         return w * np.exp(time * self.rate)
 
+    def scales(self, half: Array) -> Array:
+        return np.square(np.maximum(half * self.radius, 1.0)).view(complex)
+
     def expansions(self, routes: Routes, starts: Array, size: int) -> Iterator[Expansion]:
         w, lam = np.empty((size + 1, starts.size)), np.empty(starts.size)
         for k, route in routes:
@@ -131,6 +138,9 @@ class Critical(Regime):
 
     def rates(self, half: Array) -> Rates:
         return super().rates(half)._replace(numbers=Pairs(np.tile(self.numbers.delta, len(half))))
+
+    def scales(self, half: Array) -> Array:
+        return 1 + 1j * half / np.maximum(half * self.radius, 1.0)
 
     def expansions(self, routes: Routes, starts: Array, size: int) -> Iterator[Expansion]:
         for k, route in routes:

@@ -91,7 +91,9 @@ class Krylov:
             elif better := self._better_frequency(frequency, goal):
                 self._start(better, goal)
         kept = self._kept.ritz.evolution
-        self._lessons.work = kept.omega.size * (self._relative_error(goal) <= goal.tol)
+        # To settle takes a rate of convergence, which is measured from half the size.
+        is_met = self._relative_error(goal) <= goal.tol
+        self._lessons.work = kept.omega.size // (1 if is_met else 2)
         return [replace(kept, basis=kept.basis.head(kept.omega.size))], self._estimates[-1]
 
     def _start(self, frequency: float, goal: Goal, size: int = 0) -> None:
@@ -189,8 +191,8 @@ class Krylov:
             self._kept, errors = large, np.zeros(errors.shape)
         phase = min(np.sqrt(self._solver.shift) * system.T, shift.HIGHEST)
         error = samples.norms(errors.sum(axis=2))
-        # To detune coupled modes is dear, and in vain while the error is far larger.
-        allowed = np.maximum(goal.tol * size.motion, error / NEGLIGIBLE if self._pencil else 0.0)
+        # To detune the modes costs another stage, and in vain while the error is far larger.
+        allowed = np.maximum(goal.tol * size.motion, error / NEGLIGIBLE)
         rounded, rigid = self._round_off(large, allowed) + self._noise(large), large.ritz.rigid
         estimate = Estimate(
             work=self._kept.ritz.evolution.omega.size,

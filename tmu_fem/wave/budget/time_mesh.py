@@ -67,7 +67,8 @@ def plan(budget: Budget, evolutions: Sequence[Evolution], estimate: Estimate) ->
         return goal._replace(tol=np.inf)
     most = most_cells(budget, evolutions)
     fair_cells = min(PATIENT_COEFFICIENTS / max(first.omega.size, 1), most / MOST_PATIENCE)
-    if cells_at_worst(budget, first) <= fair_cells and not findings.settled:
+    harmless = most if budget.tol_is_given else fair_cells
+    if cells_at_worst(budget, first) <= harmless and not findings.settled:
         return goal
 
     ringing, k = Ringing(first, budget.T, budget.degree), Norm.DISPLACEMENT
