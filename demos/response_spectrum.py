@@ -2,7 +2,7 @@
 
 Goal: the pseudo-acceleration ω² max|u| against the period 2π/ω, in the units of the record.
 Strong form: u'' + 2ζωu' + ω²u = −a(t) from rest, for the ground's acceleration a.
-As is the custom, the peak is taken over the record's sample times.
+`tmu-fem spectrum --file FILE` does the same from the command line.
 """
 
 import sys
@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy import signal
 
-from tmu_fem import Samples, read_samples, solve_ode
+from tmu_fem import Samples, read_samples, response_spectrum
 
 
 def made_up_record():
@@ -24,27 +24,16 @@ def made_up_record():
     return Samples(t, 0.3 * a / np.abs(a).max())
 
 
-def pseudo_acceleration(record, period, ratio):
-    omega, t = 2 * np.pi / period, record.times
-    sol = solve_ode(
-        -1 * record, mu=omega**2, damping=2 * ratio * omega, t0=t[0], T=t[-1], degree=5, tol=1e-5
-    )
-    return omega**2 * np.abs(sol(t)).max()
-
-
 record = read_samples(sys.argv[1]) if sys.argv[1:] else made_up_record()
-periods = np.geomspace(0.05, 5, 36)
-spectra = {
-    ratio: np.array([pseudo_acceleration(record, period, ratio) for period in periods])
-    for ratio in (0.05, 0.2)
-}
+periods = np.geomspace(0.02, 5, 120)
+spectra = {ratio: response_spectrum(record, periods, ratio).psa for ratio in (0.05, 0.2)}
 
 figure, (top, bottom) = plt.subplots(2, figsize=(8, 6), height_ratios=[1, 2], layout="constrained")
 top.plot(record.times, record.values, lw=0.6)
 top.set(xlabel="$t$ in s", ylabel="$a$")
 for ratio, spectrum in spectra.items():
     print(f"{ratio:.0%} damping: peak {spectrum.max():.4g} at {periods[spectrum.argmax()]:.2f} s")
-    bottom.semilogx(periods, spectrum, ".-", label=f"{ratio:.0%} damping")
+    bottom.semilogx(periods, spectrum, label=f"{ratio:.0%} damping")
 bottom.axhline(np.abs(record.values).max(), color="gray", ls=":", label="peak of $|a|$")
 bottom.set(xlabel="period in s", ylabel=r"$\omega^2 \max|u|$", ylim=0)
 bottom.legend()

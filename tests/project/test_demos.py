@@ -77,10 +77,12 @@ def test_response_spectrum(demo, tmp_path, arguments):
     record = found["record"]
     assert (record.times[0] == 3) == bool(arguments)
     for ratio, spectrum in found["spectra"].items():
-        for omega, peak in zip(2 * np.pi / found["periods"][::7], spectrum[::7], strict=True):
+        long = found["periods"] >= 10 * np.diff(record.times).max()  # whose peaks are at samples
+        for period, peak in zip(found["periods"][long][::15], spectrum[long][::15], strict=True):
+            omega = 2 * np.pi / period
             system = [-(omega**2)], [1, 2 * ratio * omega, omega**2]
             exact = signal.lsim(system, record.values, record.times - record.times[0])[1]
-            assert peak == pytest.approx(np.abs(exact).max(), rel=1e-4)
+            assert peak == pytest.approx(np.abs(exact).max(), rel=1e-9)
 
 
 def test_mathieu_chart(demo):

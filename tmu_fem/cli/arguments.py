@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from tmu_fem import __version__
+from tmu_fem.loads import Samples, read_samples
 from tmu_fem.runtime import checks
 
+FILE_OPTIONS = ("dt", "columns", "delimiter", "decimal", "encoding")
 _FORMULAS = (
     "A formula has + - * / ^ **, comparisons such as 0.2 < t < 0.5, and, or, pi, e, and the "
     "functions sin cos tan asin acos atan sinh cosh tanh exp log sqrt erf abs sign min max where."
@@ -47,6 +49,15 @@ def damping_for(mu: float, arguments: argparse.Namespace) -> float:
     return 2 * ratio * omega
 
 
+def record_of(arguments: argparse.Namespace) -> Samples:
+    """Read the file. An error names the options as the command line spells them."""
+    try:
+        return read_samples(arguments.file, **{key: vars(arguments)[key] for key in FILE_OPTIONS})
+    except ValueError as error:
+        keyword = rf"(?<= )({'|'.join(FILE_OPTIONS)})=(?=[ ,;]|$)"
+        raise ValueError(re.sub(keyword, r"--\1", str(error))) from None
+
+
 def _as_typed(word: str) -> str:
     """Take back the space that `parse` put after a word that starts with a minus sign."""
     return word.removesuffix(" ") if word.startswith("-") else word
@@ -67,6 +78,22 @@ def _delimiter(word: str) -> str:
     return "\t" if word in ("tab", "\\t") else word
 
 
+def _add_file_options(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--dt", type=float, help="the time step of a file that holds values only")
+    sub.add_argument(
+        "--columns",
+        type=_column,
+        nargs="+",
+        metavar="COLUMN",
+        help="the time and the value column, by name or by number from 0; with --dt, the value's",
+    )
+    sub.add_argument(
+        "--delimiter", type=_delimiter, help="the file's delimiter, or 'tab' (default: detected)"
+    )
+    sub.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark")
+    sub.add_argument("--encoding", help="its encoding")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tmu-fem", description="Solve u'' + c u' + mu u = f by T-coercive finite elements."
@@ -75,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        epilog = None if name == "paper" else _FORMULAS
+        epilog = None if name in ("paper", "spectrum") else _FORMULAS
         return commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
         )
@@ -98,20 +125,33 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--degree", type=int, help="default: 4 with a tolerance, else 1")
     solve.add_argument("--scale", type=float, default=1.0, help="factor on the load")
     solve.add_argument("--breaks", type=float, nargs="+", default=[], help="ends of short pulses")
-    solve.add_argument("--dt", type=float, help="the time step of a file that holds values only")
-    solve.add_argument(
-        "--columns",
-        type=_column,
-        nargs="+",
-        metavar="COLUMN",
-        help="the time and the value column, by name or by number from 0; with --dt, the value's",
-    )
-    solve.add_argument(
-        "--delimiter", type=_delimiter, help="the file's delimiter, or 'tab' (default: detected)"
-    )
-    solve.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark")
-    solve.add_argument("--encoding", help="its encoding")
+    _add_file_options(solve)
     solve.add_argument("--points", type=float, help="equally spaced CSV rows (default: the nodes)")
+
+    spectrum = command("spectrum", "Tabulate the response spectrum of a ground's acceleration.")
+    spectrum.add_argument(
+        "--file", type=_path, required=True, help="a table, a PEER or SMC record, or bare values"
+    )
+    spectrum.add_argument(
+        "--periods", type=float, nargs="+", help="default: 0, and 91 from 0.01 to 10"
+    )
+    spectrum.add_argument(
+        "--damping-ratio",
+        type=float,
+        nargs="+",
+        default=[0.05],
+        metavar="RATIO",
+        help="default: 0.05",
+    )
+    spectrum.add_argument("--scale", type=float, default=1.0, help="factor on the record")
+    spectrum.add_argument(
+        "--points-per-period",
+        type=float,
+        default=10,
+        metavar="N",
+        help="look for peaks at the samples, and at least N times a period (default: 10)",
+    )
+    _add_file_options(spectrum)
 
     convergence = command("convergence", "Tabulate errors and rates for an exact solution.")
     convergence.add_argument(
@@ -137,9 +177,9 @@ def _parser() -> argparse.ArgumentParser:
             "--damping-ratio", type=float, metavar="RATIO", help="for c = 2 RATIO sqrt(mu)"
         )
 
-    for sub in (paper, solve, convergence):
+    for sub in (paper, solve, spectrum, convergence):
         sub.add_argument("--csv", type=_path, metavar="PATH", help="save the numbers as CSV")
-        if sub is not solve:
+        if sub in (paper, convergence):
             sub.add_argument("--latex", type=_path, metavar="PATH", help="save the table as LaTeX")
         sub.add_argument("--plot", type=_path, metavar="PATH", help="save a figure (png, pdf, svg)")
     return parser

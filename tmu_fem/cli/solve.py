@@ -1,6 +1,5 @@
 """`tmu-fem solve`: one load, from a formula or a file."""
 
-import re
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from tmu_fem.cli import output
-from tmu_fem.cli.arguments import damping_for
+from tmu_fem.cli.arguments import FILE_OPTIONS, damping_for, record_of
 from tmu_fem.cli.formula import Formula, further_term
-from tmu_fem.loads import Piecewise, read_samples
+from tmu_fem.loads import Piecewise
 from tmu_fem.ode.nodes import MAX_CELLS
 from tmu_fem.ode.solution import OdeSolution
 from tmu_fem.ode.solve import solve_ode
@@ -20,8 +19,6 @@ from tmu_fem.volterra.panels import subdivide
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_FILE_OPTIONS = ("dt", "columns", "delimiter", "decimal", "encoding")
 
 
 def run(arguments: Namespace) -> None:
@@ -64,19 +61,14 @@ def run(arguments: Namespace) -> None:
 def _load(arguments: Namespace, c: float) -> tuple[Any, float, float]:
     """Return the load, t0 and T."""
     t0, T = arguments.t0, arguments.T
-    options = {key: vars(arguments)[key] for key in _FILE_OPTIONS}
     if arguments.file is None:
         if T is None:
             raise ValueError("a formula needs the final time, --T")
-        if given := [key for key, value in options.items() if value is not None]:
+        if given := [key for key in FILE_OPTIONS if vars(arguments)[key] is not None]:
             raise ValueError(f"--{given[0]} goes with --file")
         formula = Formula(arguments.load, mu=arguments.mu, c=c, T=checks.real("T", T))
         return formula.function(), t0 or 0, T
-    try:
-        record = read_samples(arguments.file, **options)
-    except ValueError as error:
-        keyword = rf"(?<= )({'|'.join(_FILE_OPTIONS)})=(?=[ ,;]|$)"
-        raise ValueError(re.sub(keyword, r"--\1", str(error))) from None
+    record = record_of(arguments)
     return record, record.times[0] if t0 is None else t0, record.times[-1] if T is None else T
 
 
