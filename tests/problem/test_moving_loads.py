@@ -107,6 +107,7 @@ def test_too_little_memory_is_spent_evenly_and_reported():
 
 def test_too_many_jumps_are_spread_evenly_and_reported(monkeypatch):
     monkeypatch.setattr(compression, "_SHARP_WORK", 0)
+    monkeypatch.setattr(compression, "_SHARP_PANELS", 192)
 
     def f(x, t):
         return SHAPES["box"](np.hypot(x[0] - 0.2 - 0.6 * t, x[1] - 0.4 - 0.1 * t) / 0.15)

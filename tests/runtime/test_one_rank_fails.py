@@ -185,6 +185,7 @@ def interrupted_compilation():
     import cffi
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    parallel._PATIENCE_AFTER_CTRL_C = 0.2
     cffi.FFI.compile = lambda *_, **__: press_ctrl_c()
     solve_wave(plain(V))
 

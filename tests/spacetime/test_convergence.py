@@ -29,11 +29,11 @@ def standing(*x):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize(
     ("counts", "cell", "shake"),
-    [((8, 8), None, 0.2), ((8, 8), "quadrilateral", 0.2), ((400, 4), None, 0.0)],
+    [((8, 8), None, 0.2), ((8, 8), "quadrilateral", 0.2), ((400, 2), None, 0.0)],
     ids=["perturbed", "quadrilaterals", "100 times the CFL limit"],
 )
 def test_rate_in_1_plus_1(degree, counts, cell, shake):
-    problem, errors = standing_wave(LINE, 0.5)[0] if cell else standing_wave(LINE, 1)[0], []
+    problem, errors = standing_wave(LINE, 1 if shake and not cell else 0.5)[0], []
     for factor in (2, 4) if shake else (1.5, 3):
         domain = slab([int(factor * n) for n in counts], problem.T, cell, shake)
         sol = solve_spacetime(problem, mesh=domain, degree=degree)
