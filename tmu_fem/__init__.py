@@ -39,6 +39,7 @@ __all__ = [
     "linear_form",
     "natural_modes",
     "read_samples",
+    "read_solution",
     "response_spectrum",
     "solve_harmonic",
     "solve_ode",
@@ -60,7 +61,7 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
     from tmu_fem.problem.description import WaveProblem
     from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
-    from tmu_fem.results.solution import WaveSolution
+    from tmu_fem.results.solution import WaveSolution, read_solution
     from tmu_fem.spacetime.characteristics import Characteristics
     from tmu_fem.spacetime.forms import Propagator, spacetime_forms
     from tmu_fem.spacetime.modal import ModalPropagator

@@ -41,9 +41,7 @@ class Comparison:
         mass = petsc.assemble_matrix(fem.form(ufl.inner(ufl.TrialFunction(V), v) * ufl.dx))
         mass.assemble()
         diagonal = mass.getDiagonal().array.copy()
-        free = np.arange(diagonal.size) != 3
-        self.load = compress(V, f, T, free, diagonal, accuracy, memory, Progress(COMM, False))
-        assert not self.load.vectors[:, ~free].any()
+        self.load = compress(V, f, T, diagonal, accuracy, memory, Progress(COMM, False))
 
         a, b = window or (0, T)
         times = a + (b - a) * (np.arange(300) + np.random.default_rng(0).random(300)) / 300
@@ -51,7 +49,7 @@ class Comparison:
         form, x, exact = fem.form(ufl.inner(function, v) * quadrature.dx), quadrature.x(), []
         for t in times:
             values[:] = fields.values_at(lambda x, t=t: f(x, t), x, V.value_shape, "f")
-            exact.append(fields.assemble(form) * free)
+            exact.append(fields.assemble(form))
         found = np.transpose([signal(times) for signal in self.load.signals]) @ self.load.vectors
         self.misses, self.sizes = (
             np.sqrt(parallel.total(COMM, np.square(rows) @ (1 / diagonal)))

@@ -93,7 +93,7 @@ def bad_values():
         partial(solve_wave, plain(V), progress="no" if last else False),
         partial(solve_wave, plain(V), petsc_options=[] if last else {}),
         partial(solve_ode, 1, mu=1, T=1, cells=9, petsc_options="lu" if last else None),
-        partial(sol.at, [0.5], 0.1, derivative=2 if last else 1),
+        partial(sol.at, [0.5], 0.1, derivative=3 if last else 1),
         partial(adapt_wave, lambda V: plain(V, damping=Rayleigh(-1 if last else 1, 0)), V),
         partial(adapt_wave, lambda V: None if last else plain(V), V),
     ]

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -48,6 +49,14 @@ def elasticity(V):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     strain = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
     return (2 * strain + 1.5 * ufl.div(u) * ufl.div(v)) * ufl.dx
+
+
+def lumped(V):
+    """The diagonal mass of Lagrange elements on intervals, quadrilaterals or hexahedra."""
+    order, gll = 2 * V.ufl_element().degree - 1, basix.QuadratureType.gll
+    points, weights = basix.make_quadrature(V.mesh.basix_cell(), order, gll)
+    rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(metadata=rule)
 
 
 def dense(form):

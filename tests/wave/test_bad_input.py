@@ -138,8 +138,8 @@ def test_good_later_changes_hold():
 
 def test_bad_questions_to_a_solution():
     sol, point = solve_wave(WaveProblem(V, T=1, v0=1.0)), [[0.5, 0.5]]
-    for derivative in (2, -1, 0.5, "no", None, [True]):
-        with pytest.raises(ValueError, match="derivative must be True or False"):
+    for derivative in (3, -1, 0.5, "no", None, [True]):
+        with pytest.raises(ValueError, match="derivative must be 0, 1"):
             sol.at(point, 0.5, derivative=derivative)
     for derivative, value in ((0, 0.5), (np.True_, 1), (1, 1)):
         assert sol.at(point, 0.5, derivative=derivative) == pytest.approx(value)

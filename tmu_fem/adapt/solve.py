@@ -18,7 +18,6 @@ from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.guard import guarded
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.runtime.threads import one_blas_thread
-from tmu_fem.space import fields
 from tmu_fem.wave.options import Options
 
 FINEST = 1e-7  # the tolerance down to which solves are repeated for the estimate's sake alone
@@ -150,11 +149,7 @@ def _doubt(trial: Trial) -> str | None:
 
 def _completed(trial: Trial, history: list[MeshStep], converged: bool) -> WaveSolution:
     """Return the trial's solution, with the spatial error added."""
-    solution, squares = trial.solution, trial.spatial.squares
-    constants = fem.functionspace(trial.V.mesh, ("DG", 0))
-    entries = np.empty(squares.size)
-    entries[constants.dofmap.list[: squares.size, 0]] = trial.with_steady_state * np.sqrt(squares)
-    solution.cell_errors = fields.function(constants, entries, "error")
-    solution.error, solution.spatial_error = history[-1].error, history[-1].spatial_error
-    solution.history, solution.converged = history, converged
+    solution = trial.solution
+    solution._add_spatial_error(history, trial.with_steady_state * np.sqrt(trial.spatial.squares))
+    solution.converged = converged
     return solution

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from tmu_fem.runtime.checks import Array
 
@@ -47,6 +48,20 @@ class Operator:
         part = Operator(self.matrix.createSubMatrix(index, index), cleanup)
         index.destroy()
         return part
+
+    def columns(self, kept: Array) -> sparse.csr_array:
+        """Return this rank's rows, with the columns that any rank's mask keeps. Collective."""
+        first, comm = self.matrix.owner_range[0], self.matrix.comm
+        with ExitStack() as cleanup:
+            indices = []
+            for entries in (np.arange(kept.size), np.flatnonzero(kept)):
+                indices.append(
+                    PETSc.IS().createGeneral(first + entries.astype(PETSc.IntType), comm)
+                )
+                cleanup.callback(indices[-1].destroy)
+            part = self.matrix.createSubMatrix(*indices)
+            cleanup.callback(part.destroy)
+            return sparse.csr_array(part.getValuesCSR()[::-1], (kept.size, part.size[1]))
 
     @staticmethod
     def sum(terms: Sequence[tuple[float, "Operator"]], cleanup: ExitStack) -> "Operator":

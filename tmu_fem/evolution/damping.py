@@ -18,6 +18,7 @@ class Layer(Protocol):
     is Bᵀ(`first` ψ + `second` χ). All arrays have the shape of B u. The methods are collective.
     """
 
+    damping: Operator  # its part of the damping's matrix, which is zero outside it
     decay: Array
     first: Array
     second: Array | None  # None stands for zero

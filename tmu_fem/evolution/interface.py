@@ -58,6 +58,9 @@ class Motion(Protocol):
     def __call__(self, times: Array) -> Array:
         """Return z at increasing times, with shape (times, modes)."""
 
+    def with_acceleration(self, times: Array) -> tuple[Array, Array]:
+        """Return z and ÿ at increasing times. Impulses do not show in ÿ."""
+
     def moments(self, nodes: Array, degree: int) -> Moments:
         """Project z on the cells between `nodes`."""
 

@@ -41,6 +41,11 @@ class Polynomials:
         x = 2 * (times - self.edges[panel]) / np.diff(self.edges)[panel] - 1
         return np.einsum("nt,tnk->tk", legendre.basis(x, self.series.shape[1]), self.series[panel])
 
+    def with_acceleration(self, times: Array) -> tuple[Array, Array]:
+        slopes = legendre.differentiation(self.series.shape[1]) @ self.series.real
+        rates = replace(self, series=slopes * (2 / np.diff(self.edges))[:, None, None])
+        return self(times), rates(times)
+
     def moments(self, nodes: Array, degree: int) -> Moments:
         pieces = merge([nodes, between(self.edges, nodes[0], nodes[-1])])
         parts = restrict(self.edges, np.ascontiguousarray(self.series).view(float), pieces)

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 from mpi4py import MPI
 
 import numpy as np
+from scipy import sparse
 
 from tmu_fem.algebra.linear_solver import LinearSolver, SolverError
 from tmu_fem.algebra.operator import Operator
@@ -92,6 +93,11 @@ class Matrices:
     def top(self) -> float:
         """The largest eigenvalue of M⁻¹K, within a small factor."""
         return self.largest(np.abs(self.K.diagonal()) / self.M.diagonal())
+
+    @cached_property
+    def held_columns(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Those of K and of M for the entries that are not free, on any rank."""
+        return self.full_K.columns(~self.free), self.full_M.columns(~self.free)
 
     def largest(self, values: Array) -> float:
         """Return the largest entry on any rank, or zero."""

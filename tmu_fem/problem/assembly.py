@@ -32,7 +32,11 @@ class DataError(NamedTuple):
 
 
 class Assembly:
-    """A problem's data, beside the matrices of a model. All is collective."""
+    """A problem's data, beside the matrices of a model. All is collective.
+
+    Attributes:
+        held_loads: the sources on the held dofs, as in the last `system`. Reactions need them.
+    """
 
     def __init__(self, problem: WaveProblem, model: Model) -> None:
         self._problem, self._boundary = problem, Boundary(problem, finds_static=True)
@@ -48,10 +52,13 @@ class Assembly:
         self._loads: list[Term] = []
         self._checked: set[int] = set()  # the callables whose quadrature has been
         self._preload = np.zeros(self.matrices.free.sum())  # if static: those loads at t = 0
+        self._held: list[Term] = []
+        self.held_loads: list[Term] = []
         sampler = SharedSampler(0.0, problem.T, comm)
         for vector, signal in by_signal(problem):
             with parallel.together(comm):
                 forcing = sampler.forcing(signal, "a source's signal")
+            self._held.append(Term(vector[boundary.constrained], forcing))
             if self._is_static:
                 start = static.start_of(signal, forcing, sampler)
                 self._preload += start * vector[self.matrices.free]
@@ -70,18 +77,20 @@ class Assembly:
         V, T, free = self._problem.V, self._problem.T, self.matrices.free
         loads, compression, bound = list(self._loads), 0.0, 0.0
         preload = self._preload.copy()
+        self.held_loads = list(self._held)
         for number, f in enumerate(self._problem.sources):
             if not callable(f):
                 continue
             mass = self.matrices.full_M.diagonal()
             change = static.change_of(f, V.value_shape) if self._is_static else f
-            parts = compress(V, change, T, free, mass, accuracy, memory, progress)
+            parts = compress(V, change, T, mass, accuracy, memory, progress)
             start = np.zeros(free.size)
             if self._is_static:
                 start = LoadVectors(V)(static.at_start(f))
                 self._add_start(start, parts, preload, loads)
             for vector, signal in zip(parts.vectors, parts.signals, strict=True):
                 loads.append(Term(vector[free], Forcing(regular=signal)))
+                self.held_loads.append(Term(vector[~free], loads[-1].forcing))
             if number not in self._checked:
                 self._checked.add(number)
                 check, has_start = QuadratureCheck(V), self.matrices.largest(np.abs(start)) > 0
@@ -101,9 +110,14 @@ class Assembly:
         self, start: Array, change: Compressed, preload: Array, loads: list[Term]
     ) -> None:
         """Add a load to the `preload`; or to the `loads`, if it is faint beside its `change`."""
-        matrices, start = self.matrices, start[self.matrices.free]
+        matrices, steady = (
+            self.matrices,
+            Forcing(regular=Panels.constant(1.0, 0.0, self._problem.T)),
+        )
+        self.held_loads.append(Term(start[~matrices.free], steady))
+        start = start[matrices.free]
         peaks = np.array([signal.bound() for signal in change.signals]) @ np.abs(change.vectors)
         if 0 < matrices.largest(np.abs(start)) <= static.FAINT * matrices.largest(peaks):
-            loads.append(Term(start, Forcing(regular=Panels.constant(1.0, 0.0, self._problem.T))))
+            loads.append(Term(start, steady))
         else:
             preload += start

@@ -71,18 +71,9 @@ class Boundary:
         return u
 
     def _read(self, bc: fem.DirichletBC) -> tuple[Array, Array]:
-        """Return a condition's mask and its values.
-
-        DOLFINx counts the owned dofs as if they were sorted, so its count is of no use. And a dof
-        may be listed only where it is a ghost.
-        """
+        """Return a condition's mask and its values."""
         x = self._scratch.x
-        x.array[:] = 0.0
-        x.array[bc.dof_indices()[0]] = 1.0
-        listed_here = fields.owned(x) > 0
-        x.scatter_reverse(la.InsertMode.add)
-        listings = fields.owned(x).copy()
-
+        listed_here, listings = _listings(x, bc)
         x.array[:] = 0.0
         bc.set(x.array)
         own = fields.owned(x).copy()
@@ -91,3 +82,21 @@ class Boundary:
         fields.require_finite(self._scratch.function_space.mesh, values, "a Dirichlet value")
         self.constrained |= listings > 0
         return listings > 0, values
+
+
+def held_by(V: fem.FunctionSpace, bc: fem.DirichletBC) -> Array:
+    """Mark the dofs of this rank that a condition holds. Collective."""
+    return _listings(fields.zero(V).x, bc)[1] > 0
+
+
+def _listings(x: la.Vector, bc: fem.DirichletBC) -> tuple[Array, Array]:
+    """Return whether this rank lists each of its dofs, and how many ranks do. `x` is scratch.
+
+    DOLFINx counts the owned dofs as if they were sorted, so its count is of no use. And a dof
+    may be listed only where it is a ghost.
+    """
+    x.array[:] = 0.0
+    x.array[bc.dof_indices()[0]] = 1.0
+    listed_here = fields.owned(x) > 0
+    x.scatter_reverse(la.InsertMode.add)
+    return listed_here, fields.owned(x).copy()

@@ -5,7 +5,6 @@ from typing import Any
 
 import ufl
 from dolfinx import fem, la
-from ufl.algorithms import check_arities, expand_derivatives
 
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
@@ -51,9 +50,5 @@ def _checked(V: fem.FunctionSpace, extra: Callable[..., Any], *state: Any) -> uf
     if isinstance(form, ufl.core.expr.Expr):
         raise ValueError(f"{name} must be a form; multiply it by a measure, such as ufl.dx")
     fields.check_form(V, form, 1, name)
-    try:
-        lowered = expand_derivatives(form)
-        check_arities.check_form_arity(lowered, form.arguments())
-    except check_arities.ArityMismatch as error:
-        raise ValueError(f"{name} must be linear in v: {error}") from None
+    fields.check_linear(form, f"{name} must be linear in v")
     return form

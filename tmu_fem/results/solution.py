@@ -2,18 +2,25 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from tmu_fem.evolution.interface import Norm
+from tmu_fem.results.outputs.envelope import envelope
+from tmu_fem.results.outputs.integrals import functional
+from tmu_fem.results.outputs.reactions import Supports
+from tmu_fem.results.storage import solution_file
+from tmu_fem.results.storage.archive import checked_path
 from tmu_fem.results.windows import Windows
 from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.guard import guarded
+from tmu_fem.runtime.threads import one_blas_thread
 from tmu_fem.space.fields import function
 from tmu_fem.space.output.paraview import named_quantities, write_series
 from tmu_fem.space.points import Locator, as_points, as_times
@@ -70,6 +77,7 @@ class WaveSolution:
         self,
         V: fem.FunctionSpace,
         windows: Windows,
+        supports: Supports,
         errors: ErrorParts,
         norm: Norm,
         scale: float,
@@ -78,7 +86,7 @@ class WaveSolution:
         self.error, self.error_parts = math.hypot(*errors), errors
         self.norm, self.converged = float(windows.norm[norm]), converged
         self.nodes, self.degree, self.modes = windows.nodes.copy(), windows.degree, windows.modes
-        self._V, self._windows = V, windows
+        self._V, self._windows, self._supports, self._norm = V, windows, supports, norm
         self._scale = scale  # what the tolerance was relative to
         self._locator: Locator | None = None
 
@@ -103,17 +111,15 @@ class WaveSolution:
 
     @guarded
     def at(
-        self, points: ArrayLike, times: ArrayLike, *, derivative: bool = False, of: Of | None = None
+        self, points: ArrayLike, times: ArrayLike, *, derivative: int = 0, of: Of | None = None
     ) -> Array:
-        """Return the displacement, or the velocity, at receivers with shape (n, gdim).
+        """Return the displacement at receivers with shape (n, gdim).
 
-        `of` is a linear function from u to a UFL expression, such as its stress, to return in place
-        of u. The result has shape (points, times) + the value shape, and is the same on every rank.
+        `derivative` 1, or True, gives the velocity, and 2 the acceleration. `of` is a linear
+        function from u to a UFL expression, such as its stress, to return in place of u. The
+        result has shape (points, times) + the value shape, and is the same on every rank.
         """
-        mesh = self._V.mesh
-        with parallel.together(mesh.comm):
-            order = int(checks.flag("derivative", derivative))
-        parallel.require_same(mesh.comm, derivative=order)
+        mesh, order = self._V.mesh, self._order(derivative)
         t, quantity = self._times(times), Quantity(self._V, of, "of")
         self._locator = self._locator or Locator(mesh)
         located = self._locator(as_points(mesh, points, mesh.geometry.dim, "points"), "a receiver")
@@ -125,6 +131,61 @@ class WaveSolution:
         else:
             parts = self._windows.traces(receivers.matrix, t.ravel(), order)
         return receivers.total(parts, t.shape)
+
+    @guarded
+    def reaction(self, bc: Any, times: ArrayLike) -> Array:
+        """Return the resultant that a support exerts on the body, with shape times + value shape.
+
+        `bc` is a `DirichletBC` or a `DrivenBoundary` whose dofs were held, or any part of one.
+        """
+        t = self._times(times)
+        resultant = self._supports.reaction(self._V, self._windows, bc, t.ravel())
+        return resultant.reshape(t.shape + self._V.value_shape)
+
+    @guarded
+    def integral(self, form: Callable[[Any], Any], times: ArrayLike, derivative: int = 0) -> Any:
+        """Return form(u) at the times: any UFL functional that is linear in u, such as a flux.
+
+        With `derivative` 1 or 2, it is that of the velocity or of the acceleration.
+        """
+        order, t = self._order(derivative), self._times(times)
+        row = sparse.csr_array(functional(self._V, form)[None])
+        values = parallel.total(self._V.mesh.comm, self._windows.traces(row, t.ravel(), order))
+        return values.reshape(t.shape)[()]
+
+    @guarded
+    @one_blas_thread()
+    def envelope(self, of: Of | None = None, derivative: int = 0) -> fem.Function:
+        """Return a discontinuous function: at each node, the largest |of(u)| over all time.
+
+        `of` and `derivative` are as in `at`. Vectors and tensors count by the root of the sum of
+        their entries' squares, so √1.5 dev σ gives von Mises' stress.
+        """
+        order = self._order(derivative)
+        return envelope(self._V, self._windows, Quantity(self._V, of, "of"), order)
+
+    @guarded
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the solution's factors to one file, which `read_solution` opens on any ranks.
+
+        The file does not hold V. An older one is replaced only once all is written.
+        """
+        errors = self.cell_errors
+        if errors is not None:
+            topology = self._V.mesh.topology
+            cells = topology.index_map(topology.dim).size_local
+            errors = errors.x.array[errors.function_space.dofmap.list[:cells, 0]]
+        contents = solution_file.Contents(
+            self._windows,
+            self._supports,
+            self._norm,
+            np.array(self.error_parts),
+            self._scale,
+            self.converged,
+            np.array(self.history or [], float).reshape(-1, 4),
+            errors,
+        )
+        solution_file.write(checked_path(path, self._V.mesh.comm), self._V, contents)
 
     @guarded
     def write(
@@ -150,6 +211,19 @@ class WaveSolution:
         frames = ((time, [self(time), self.derivative(time)]) for time in t.tolist())
         write_series(path, frames, quantities)
 
+    def _add_spatial_error(self, history: list[MeshStep], cell_errors: Array) -> None:
+        """Take the errors of `adapt_wave`: on each mesh, and on this rank's cells of the last."""
+        constants, entries = fem.functionspace(self._V.mesh, ("DG", 0)), np.empty(cell_errors.size)
+        entries[constants.dofmap.list[: entries.size, 0]] = cell_errors
+        self.cell_errors, self.history = function(constants, entries, "error"), history
+        self.error, self.spatial_error = history[-1].error, history[-1].spatial_error
+
+    def _order(self, derivative: Any) -> int:
+        with parallel.together(self._V.mesh.comm):
+            order = checks.derivative(derivative)
+        parallel.require_same(self._V.mesh.comm, derivative=order)
+        return order
+
     def _times(self, t: ArrayLike) -> Array:
         return as_times(self._V.mesh, t, self._windows.nodes[-1])
 
@@ -159,5 +233,25 @@ class WaveSolution:
         return function(self._V, self._entries(float(time), order), name)
 
     def _entries(self, time: float, order: int) -> Array:
-        """Return this rank's entries of u (order 0) or of its velocity."""
+        """Return this rank's entries of u (order 0) or of a derivative."""
         return self._windows.vectors(np.array([time]), order)[0]
+
+
+@guarded
+def read_solution(path: str | os.PathLike[str], V: fem.FunctionSpace) -> WaveSolution:
+    """Return the solution that `sol.save` wrote, in the same space on the same mesh. Collective.
+
+    The ranks may be others. A file that is cut short, is of a later version or belongs to another
+    space is refused.
+    """
+    if not isinstance(V, fem.FunctionSpace) or V.component():
+        raise ValueError(f"V must be a whole dolfinx.fem.FunctionSpace, got {V!r:.60}")
+    saved = solution_file.read(checked_path(path, V.mesh.comm), V)
+    errors, norm = ErrorParts(*saved.error_parts.tolist()), Norm(saved.norm)
+    solution = WaveSolution(
+        V, saved.windows, saved.supports, errors, norm, saved.scale, saved.converged
+    )
+    if saved.cell_errors is not None and saved.history.size:
+        history = [MeshStep(int(size), *rest) for size, *rest in saved.history.tolist()]
+        solution._add_spatial_error(history, saved.cell_errors)
+    return solution

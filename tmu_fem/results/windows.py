@@ -8,10 +8,11 @@ from scipy import sparse
 
 from tmu_fem.evolution.interface import Evolution, Norm
 from tmu_fem.results.amplitudes import Amplitudes
-from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.checks import EPS, Array
 from tmu_fem.volterra.panels import locate, merge
 
-TIMES_AT_ONCE = 2048
+FACTORS_AT_ONCE = 2**20  # times × modes
+JUST_AFTER = 4 * EPS  # of the last time: past an impulse, however its time was rounded
 
 
 class Window(NamedTuple):
@@ -21,8 +22,31 @@ class Window(NamedTuple):
     amplitudes: Amplitudes
 
     def factors(self, times: Array, order: int) -> tuple[Array, Array]:
-        """Return those of the modes and of the lifts, in u (order 0) or in its velocity."""
+        """Return those of the modes and of the lifts, in u (order 0) or in a derivative.
+
+        The velocity jumps at the nodes of the time mesh, so the acceleration is the evolution's.
+        """
+        if order == 2:
+            modes, lifts = np.hsplit(self.exact_factors(times)[2], [self.evolution.omega.size])
+            return modes, lifts
         return self.amplitudes(times)[order], self.evolution.lifts.at(times)[order]
+
+    def exact_factors(self, times: Array) -> Array:
+        """Return the evolution's own, of u, u̇ and ü, from the right: (3, times, factors)."""
+        evolution, end = self.evolution, self.evolution.span[1]
+        times, index = np.unique(np.minimum(times + JUST_AFTER * end, end), return_inverse=True)
+        of_modes = np.empty((3, times.size, 0))
+        if evolution.omega.size and times.size:
+            z, acceleration = evolution.motion.with_acceleration(times)
+            of_modes = np.array([z.imag / evolution.omega, z.real, acceleration])
+        bends = np.transpose([s.derivative().derivative()(times) for s in evolution.lifts.signals])
+        return np.concatenate([of_modes, [*evolution.lifts.at(times), bends]], axis=2)[:, index]
+
+    def vectors(self) -> Array:
+        """Return this rank's entries of each mode and each lift, in the order of `factors`."""
+        evolution, count = self.evolution, self.evolution.omega.size
+        modes = evolution.vectors(np.eye(count), np.zeros((count, len(evolution.lifts.signals))))
+        return np.vstack([modes, evolution.lifts.vectors])
 
     def columns(self, matrix: sparse.csr_array) -> Array:
         """Return a matrix × each mode and each lift, in the order of `factors`."""
@@ -55,7 +79,7 @@ class Windows:
             yield self.all[k], np.flatnonzero(which == k)
 
     def vectors(self, times: Array, order: int) -> Array:
-        """Return this rank's entries of the displacement (order 0) or the velocity, by time."""
+        """Return this rank's entries of u (order 0) or of a derivative, by time."""
         vectors = np.empty((times.size, self.all[0].evolution.free.size))
         for window, index in self.split(times):
             vectors[index] = window.evolution.vectors(*window.factors(times[index], order))
@@ -68,7 +92,7 @@ class Windows:
             modes = window.evolution.omega.size
             factors = sum(
                 weights[:, part] @ np.hstack(window.factors(times[part], order))
-                for part in _in_parts(index)
+                for part in _in_parts(window, index)
             )
             sums += window.evolution.vectors(*np.hsplit(np.asarray(factors), [modes]))
         return sums
@@ -78,19 +102,20 @@ class Windows:
         traces = np.empty((matrix.shape[0], times.size))
         for window, index in self.split(times):
             columns = window.columns(matrix)
-            for part in _in_parts(index):
+            for part in _in_parts(window, index):
                 traces[:, part] = columns @ np.hstack(window.factors(times[part], order)).T
         return traces
 
     def energy(self, times: Array) -> Array:
         """Return the kinetic plus the potential energy."""
         energy = np.empty(times.size)
-        for (evolution, amplitudes), index in self.split(times):
-            for part in _in_parts(index):
+        for window, index in self.split(times):
+            evolution, amplitudes = window
+            for part in _in_parts(window, index):
                 energy[part] = evolution.squares(times[part], amplitudes(times[part]))[Norm.ENERGY]
         return energy / 2
 
 
-def _in_parts(index: Array) -> list[Array]:
+def _in_parts(window: Window, index: Array) -> list[Array]:
     """Split the indices of many times, so that times × modes stays small."""
-    return np.array_split(index, index.size // TIMES_AT_ONCE + 1)
+    return np.array_split(index, index.size * window.evolution.omega.size // FACTORS_AT_ONCE + 1)

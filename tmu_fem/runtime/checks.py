@@ -47,6 +47,13 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def derivative(value: Any) -> int:
+    """Return the order of a derivative in time. True is the first."""
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1, 2):
+        raise ValueError(f"derivative must be 0, 1 (or True) or 2, got {value!r:.60}")
+    return int(value)
+
+
 def real(name: str, value: Any) -> float:
     """Return `value` as a finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from ufl.algorithms import check_arities, expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from tmu_fem.runtime import checks, parallel
@@ -62,6 +63,14 @@ def check_form(V: fem.FunctionSpace, form: Any, rank: int, name: str) -> None:
                 f"{name} integrates over another mesh than V's, such as a submesh or its parent; "
                 "use a measure on V's mesh"
             )
+
+
+def check_linear(form: ufl.Form, demand: str) -> None:
+    """Refuse a form that is not linear in its test function, with the words `demand`."""
+    try:
+        check_arities.check_form_arity(expand_derivatives(form), form.arguments())
+    except check_arities.ArityMismatch as error:
+        raise ValueError(f"{demand}: {error}") from None
 
 
 def check_real(expression: Any, name: str) -> None:

@@ -72,6 +72,12 @@ class Duhamel:
                 z += np.outer(forcing.weak(times), weights)
         return z
 
+    def with_acceleration(self, times: Array) -> tuple[Array, Array]:
+        """Return z, and u'' from the equation. Impulses do not show in it."""
+        z = self(times)
+        loads = np.reshape([forcing(times) for forcing in self.forcings], (-1, times.size))
+        return z, loads.T @ self.weights - self._c * z.real - self.omega * z.imag
+
     def moments(self, nodes: Array, degree: int, start: Array | None = None) -> Moments:
         """Project z on the cells between `nodes`, given y at the first node (by default t0)."""
         start = self.initial if start is None else start

@@ -34,6 +34,11 @@ class Forcing:
     breaks: Array = field(default_factory=lambda: np.empty(0))  # where a mesh wants a node
     samples: Array = field(default_factory=lambda: np.empty(0))  # where a fine mesh does
 
+    def __call__(self, times: Array) -> Array:
+        """Return the load without its impulses, which a jump of `weak` is too."""
+        values = np.zeros(times.shape) if self.regular is None else self.regular(times)
+        return values if self.weak is None else values + self.weak.derivative()(times)
+
     @property
     def kicks(self) -> bool:
         """Whether it acts on the velocity itself."""

@@ -79,8 +79,9 @@ class Panels:
     def inner(self, other: "Panels") -> float:
         """Return ∫ f g."""
         edges = merge([self.edges, other.edges])
-        pairs = enumerate(zip(self.on(edges), other.on(edges), strict=False))
-        return float(sum((f * g) @ np.diff(edges) / (2 * n + 1) for n, (f, g) in pairs))
+        f, g = self.on(edges), other.on(edges)
+        n = np.arange(min(len(f), len(g)))
+        return float((f[: n.size] * g[: n.size]) @ np.diff(edges) @ (1 / (2 * n + 1)))
 
     def on(self, edges: Array) -> Array:
         """Return the series on pieces, each of which lies within one panel.

@@ -18,6 +18,7 @@ from tmu_fem.problem.assembly import Assembly
 from tmu_fem.problem.description import WaveProblem, starts_static
 from tmu_fem.problem.model import Model
 from tmu_fem.results.amplitudes import Amplitudes
+from tmu_fem.results.outputs.reactions import Supports
 from tmu_fem.results.solution import ErrorParts, WaveSolution
 from tmu_fem.results.windows import Window, Windows
 from tmu_fem.runtime.checks import Array
@@ -95,11 +96,12 @@ def solve(
         verdict = Verdict(budget, estimate, windows)
         if inspect and not estimate.is_at_rest:
             inspect(system, windows, verdict.scale)
+        supports = Supports.of(system, assembly.held_loads)
         if_failed.pop_all()
 
     errors, complaint = ErrorParts(*verdict.parts[:, k].tolist()), verdict.complaint()
     scale, converged = float(verdict.scale[k]), complaint is None
-    return WaveSolution(problem.V, windows, errors, k, scale, converged), complaint
+    return WaveSolution(problem.V, windows, supports, errors, k, scale, converged), complaint
 
 
 def _project(

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from tmu_fem.evolution.coupled.decoupling import decouple
+from tmu_fem.evolution.coupled.motion import Mixed
 from tmu_fem.evolution.interface import RIGID_PHASE, Evolution
-from tmu_fem.evolution.krylov.coupled_motion import Mixed
-from tmu_fem.evolution.krylov.decoupling import decouple
 from tmu_fem.evolution.krylov.process import Process
 from tmu_fem.evolution.lifts import STIFFNESS, Lifted
 from tmu_fem.evolution.shift import HIGHEST, LOWEST

@@ -7,7 +7,6 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
-from numpy.typing import NDArray
 from scipy import sparse
 
 from tmu_fem.problem.callables.compression import SAMPLES, separate
@@ -22,7 +21,7 @@ from tmu_fem.volterra.panels import Panels
 class Compressed(NamedTuple):
     """The load Σₖ vectors[k] signals[k](t)."""
 
-    vectors: Array  # (terms, owned dofs), zero on the constrained dofs
+    vectors: Array  # (terms, owned dofs)
     signals: list[Panels]  # all on the same edges
     error: float  # relative
     bound: float  # about the integral over time of the M⁻¹ norm of what was left out
@@ -32,7 +31,6 @@ def compress(
     V: fem.FunctionSpace,
     f: Callable[..., Any],
     T: float,
-    free: NDArray[np.bool_],
     mass_diagonal: Array,
     accuracy: float,
     memory: float,
@@ -40,14 +38,15 @@ def compress(
 ) -> Compressed:
     """Compress to the relative `accuracy`, or as far as `memory` bytes allow. Collective.
 
-    `free` and `mass_diagonal` cover the owned dofs. In all norms, that diagonal stands for M.
+    `mass_diagonal` covers the owned dofs. In all norms, that diagonal stands for M.
     """
     quadrature = quadrature_for(V)
     snapshots = Snapshots(f, quadrature.x(), quadrature.weights(), V.value_shape, V.mesh.comm)
-    roots = np.sqrt(np.where(free, mass_diagonal, 1.0))
-    assembler = _Assembler(V, quadrature, free / roots)
+    heaviest = max(V.mesh.comm.allgather(mass_diagonal.max(initial=0.0)))
+    roots = np.sqrt(np.where(mass_diagonal > 0, mass_diagonal, heaviest))  # a held dof needs none
+    assembler = _Assembler(V, quadrature, 1 / roots)
     vectors, signals, error, size = separate(
-        snapshots, assembler, free.size, T, accuracy, memory, progress
+        snapshots, assembler, roots.size, T, accuracy, memory, progress
     )
     vectors *= roots
     return Compressed(vectors, signals, error, error * size)
@@ -79,5 +78,5 @@ class _Assembler:
         self._loads.array[:] = (self._matrix[entries].T @ values).ravel()
         self._loads.scatter_reverse(la.InsertMode.add)
         loads = fields.owned(self._loads).reshape(-1, SAMPLES)
-        dofs = np.flatnonzero(loads.any(axis=1) & (self._scale > 0))
+        dofs = np.flatnonzero(loads.any(axis=1))
         return dofs, loads[dofs] * self._scale[dofs, None]

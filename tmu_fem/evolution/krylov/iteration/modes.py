@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from tmu_fem.evolution.coupled.motion import Mixed
 from tmu_fem.evolution.interface import Evolution
-from tmu_fem.evolution.krylov.coupled_motion import Mixed
 from tmu_fem.evolution.krylov.ritz import Ritz
 from tmu_fem.evolution.system import Extra
 from tmu_fem.runtime import parallel

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tmu_fem.evolution.krylov.decoupling import ROUNDING, Decoupled
+from tmu_fem.evolution.coupled.decoupling import ROUNDING, Decoupled
 from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.duhamel import Duhamel
@@ -60,6 +60,10 @@ class Mixed:
 
     def __call__(self, times: Array) -> Array:
         return self._shared(Mixed._values, times)[0]
+
+    def with_acceleration(self, times: Array) -> tuple[Array, Array]:
+        z, acceleration = self.oscillators.with_acceleration(times)
+        return self.mixed(z), self.mixed(acceleration + 1j * self.oscillators.omega * z.real).real
 
     def mixed(self, z: Array) -> Array:
         """Return the modes' z from rows of the oscillators'."""

@@ -1,0 +1,1 @@
+"""Modes that damping couples: `decoupling` finds independent oscillators, `motion` mixes them."""

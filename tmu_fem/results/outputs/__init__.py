@@ -1,0 +1,1 @@
+"""What users ask of a solution besides its values: reactions, integrals and envelopes."""
