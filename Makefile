@@ -21,14 +21,16 @@ lint: setup
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
+# An extra is installed by its names: '.[docs]' would also pin the NumPy under your own DOLFINx.
+EXTRA = import sys, tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"][sys.argv[1]])
+
+# A peer that cannot be installed is left out.
 bench: setup
+	-$(RUN) -m pip install -q --no-deps $$($(RUN) -c '$(EXTRA)' bench)
 	$(RUN) -m benchmarks
 
-# The extra is installed by its names: '.[docs]' would also pin the NumPy under your own DOLFINx.
-DOCS_EXTRA = import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["docs"])
-
 docs: setup
-	$(RUN) -m pip install -q -c constraints.txt $$($(RUN) -c '$(DOCS_EXTRA)')
+	$(RUN) -m pip install -q -c constraints.txt $$($(RUN) -c '$(EXTRA)' docs)
 	rm -rf build/site build/doctrees
 	$(RUN) -m sphinx --fail-on-warning -c docs/site -d build/doctrees . build/site
 

@@ -10,6 +10,7 @@ SUITES = (
     "wave",
     "explicit",
     "structure",
+    "tower",
     "harmonic",
     "sampled",
     "nonlinear",
