@@ -18,7 +18,7 @@ from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import POINTS, Panels, locate
 
 MAX_REFLECTIONS = 10_000
-_CHUNK = 2**12
+_CHUNK = 2**13  # points at once: fewer pay for the calls, and more outgrow the cache
 _RECTANGLES = 100_000
 
 
