@@ -1,14 +1,17 @@
-"""Solves with Z(p) for a complex p, as a real system of twice the size."""
+"""Vectors from solves with Z(p) for a complex p, as a real system of twice the size."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import linalg
 
 from tmu_fem.algebra.linear_solver import LinearSolver
 from tmu_fem.algebra.operator import Operator
-from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.structures.harmonic.pencil import Pencil
+from tmu_fem.structures.harmonic.subspace import Subspace
 
 OFF_AXIS = 0.01  # Re p / ω: enough to make Z regular at any resonance
 
@@ -33,6 +36,29 @@ class ComplexFactor:
     def solve(self, real: Array, imaginary: Array) -> list[Array]:
         """Return the two parts of the solution, from those of the load."""
         return np.split(self._Z.apply(self._solver.solve, np.append(real, imaginary)), 2)
+
+
+def add_moments(space: Subspace, factor: ComplexFactor, targets: Sequence[int]) -> None:
+    """Add a vector for each frequency in `targets`, which lie near the factor's. Collective.
+
+    They come from Galerkin's method in their own complex span, so they are about the solution's
+    first derivatives in ω. Residuals in the whole basis would carry its other vectors' errors too.
+    """
+    own = np.zeros((0, space.size), complex)  # orthonormal rows of coordinates
+    for target in targets:
+        factors, y = space.pencil.factors[:, target], np.zeros(space.size, complex)
+        if len(own):
+            tested = own.real @ space.projected - 1j * (own.imag @ space.projected)
+            Z = np.tensordot(factors, tested, 1)
+            y = linalg.lstsq(Z @ own.T, own.conj() @ space.load - Z[:, 0])[0] @ own
+        y[0] = 1.0
+        forces = np.outer(factors, y)
+        parts = factor.solve(space.residual(1.0, forces.real), space.residual(0.0, forces.imag))
+        for part in parts:
+            space.extend(part)
+        new = space.coordinates(parts[0]) + 1j * space.coordinates(parts[1])
+        own = np.pad(own, ((0, 0), (0, space.size - own.shape[1])))
+        own = linalg.orth(np.vstack([own, new / max(linalg.norm(new), TINY)]).T).T
 
 
 def _parts(pencil: Pencil, p: complex, cleanup: ExitStack) -> list[Operator]:

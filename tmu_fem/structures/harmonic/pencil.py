@@ -4,11 +4,14 @@ Modal damping is no such term, and is left to the reduced model.
 """
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import linalg
 
+from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.damping import Damping, Layer
 from tmu_fem.evolution.system import Matrices
 from tmu_fem.runtime.checks import Array
@@ -25,7 +28,9 @@ class Pencil:
     The first two are K and M.
     """
 
-    def __init__(self, matrices: Matrices, damping: Damping, omega: Array) -> None:
+    def __init__(
+        self, matrices: Matrices, damping: Damping, omega: Array, cleanup: ExitStack
+    ) -> None:
         self.matrices, self.damping, self.omega = matrices, damping, omega
         p = 1j * omega
         terms: list[tuple[Callable[[Array], Array], Array]] = [
@@ -39,15 +44,22 @@ class Pencil:
         if (layer := damping.layer) is not None:
             for node, part, factor in _interpolation(omega, matrices.largest(layer.decay)):
                 memory = part(node / (node + layer.decay))
-                terms.append((partial(_through, layer, memory, layer.first), factor / p))
+                terms.append((_product(layer, memory * layer.first, cleanup), factor / p))
                 if layer.second is not None:
-                    terms.append((partial(_through, layer, memory, layer.second), factor / p**2))
+                    terms.append((_product(layer, memory * layer.second, cleanup), factor / p**2))
         self.products = [product for product, _ in terms]
         self.factors = np.array([factor for _, factor in terms])
 
 
-def _through(layer: Layer, memory: Array, strength: Array, x: Array) -> Array:
-    return layer.spread(memory * strength * layer.read(x))
+def _product(layer: Layer, weights: Array, cleanup: ExitStack) -> Callable[[Array], Array]:
+    """Return the product with a matrix of the layer, which is kept without the zeros outside it."""
+    with ExitStack() as scratch:
+        whole = layer.matrix(weights, scratch).matrix
+        starts, columns, values = whole.getValuesCSR()
+        kept = np.flatnonzero(values)
+        rows = np.searchsorted(kept, starts).astype(PETSc.IntType), columns[kept], values[kept]
+        matrix = PETSc.Mat().createAIJ(whole.sizes, csr=rows, comm=whole.comm)
+    return Operator(matrix, cleanup).__matmul__
 
 
 def _interpolation(omega: Array, fastest: float) -> list[tuple[complex, Callable, Array]]:

@@ -73,10 +73,10 @@ class Reduced:
         )
         return np.sqrt(np.abs(strain) + self._inertia[chosen] * np.abs(motion))
 
-    def forces(self, coefficients: Array, chosen: Array, weights: Array) -> Array:
-        """Return the cₖ with Σ weights × Z u = Σ Aₖ Q cₖ, over the rows and their frequencies."""
+    def forces(self, coefficients: Array, chosen: Array, weights: Array, drag: Array) -> Array:
+        """Return the cₖ with Σ weights × Z u = Σ Aₖ Q cₖ, over the rows, given their `drag`."""
         forces = (self._pencil.factors[:, chosen] * weights) @ coefficients
-        forces[MASS] += weights @ self.drag(coefficients, chosen)
+        forces[MASS] += weights @ drag
         return forces
 
     def drag(self, coefficients: Array, chosen: Array) -> Array:
@@ -90,7 +90,7 @@ class Reduced:
     def root_defect(self, coefficients: Array, chosen: Array, weights: Array, t2: float) -> Array:
         """Return cₖ likewise, for what the subspace misses of modal damping.
 
-        That needs √(M⁻¹K) u̇ = (2/π) ∫ (K + t²M)⁻¹ K u̇ dt. These give the residual of one such solve.
+        That needs √(M⁻¹K) u̇ = (2/π) ∫ (K + t²M)⁻¹ K u̇ dt. These give one such solve's residual.
         """
         speed = weights @ self._speeds(coefficients, chosen) / (self._stiffness + t2 * self._mass)
         forces = np.array([self._mass * speed, -self._stiffness * speed]) @ self._modes.T

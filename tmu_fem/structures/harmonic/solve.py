@@ -72,7 +72,7 @@ def solve_harmonic(
     PETSc.garbage_cleanup(comm)
     with ExitStack() as cleanup, one_blas_thread(), Progress(comm, progress) as status:
         space = _first_subspace(problem, hertz, options, cleanup)
-        outcome = Sweep(space, options, cleanup).run(tol, _most_vectors(space, memory), status)
+        outcome = Sweep(space, tol, _most_vectors(space, memory), options, status, cleanup).run()
     rows = np.searchsorted(space.pencil.omega, 2 * np.pi * hertz)
     coefficients, errors = outcome.coefficients[rows], comm.bcast(outcome.errors[rows])
     basis = space.basis.head(coefficients.shape[1])
@@ -144,7 +144,7 @@ def _first_subspace(
     omega = np.unique(2 * np.pi * hertz)
     solver = ShiftedSolver(matrices, options, cleanup)
     solver.set_shift(SHIFT * omega[-1] ** 2 or STATIC_SHIFT * matrices.top or 1.0, SOLVE_ACCURACY)
-    return Subspace(Pencil(matrices, damping, omega), solver, load, driven)
+    return Subspace(Pencil(matrices, damping, omega, cleanup), solver, load, driven)
 
 
 def _most_vectors(space: Subspace, memory: float) -> int:

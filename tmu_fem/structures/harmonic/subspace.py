@@ -47,6 +47,10 @@ class Subspace:
         forces = (product(x) for product, x in zip(self.pencil.products, vectors, strict=False))
         return (load * self._load - sum(forces))[self._matrices.free]
 
+    def coordinates(self, x: Array) -> Array:
+        """Return those of the nearest vector in A, for one of the free entries."""
+        return self._shares(self.solver @ x)
+
     def extend(self, x: Array) -> float:
         """Add a vector of the free entries, if it is new. Return the A-norm of what is new."""
         matrices = self._matrices
@@ -56,14 +60,17 @@ class Subspace:
         for _ in range(2):
             image = self.solver @ x
             norms.append(np.sqrt(abs(matrices.dot(x, image))))
-            shares = parallel.total(matrices.comm, self.basis.products(matrices.padded(image)))
-            shares[0] = 0.0
-            x = x - self.basis.combine(shares)[matrices.free]
+            x = x - self.basis.combine(self._shares(image))[matrices.free]
         norm = np.sqrt(abs(matrices.dot(x, self.solver @ x)))
         is_new = norm > max(DEPENDENT * norms[0], norms[1] / 2) and self.size <= matrices.size
         if matrices.comm.bcast(is_new):
             self._append(matrices.padded(x / norm))
         return float(scale * norm)
+
+    def _shares(self, image: Array) -> Array:
+        products = self.basis.products(self._matrices.padded(image))
+        products[0] = 0.0
+        return parallel.total(self._matrices.comm, products)
 
     def _append(self, q: Array) -> None:
         last = self.size
