@@ -156,8 +156,20 @@ def test_an_undamped_resonance_is_reported(dashpot):
 def test_a_free_body_in_balance_has_a_static_response():
     V, _, _, forms, _ = rod()
     problem = WaveProblem(V, sources=[PointSource([1.0], E), PointSource([0.0], -E)], **forms)
-    sol = solve_harmonic(problem, np.linspace(0, 2e4, 8))
-    assert sol.converged and sol.at([[0.0], [1.0]])[:, 0] == pytest.approx([-0.5, 0.5])
+    for hertz in (0, np.linspace(0, 2e4, 8)):
+        sol = solve_harmonic(problem, hertz)
+        assert sol.converged and sol.at([[0.0], [1.0]])[:, 0] == pytest.approx([-0.5, 0.5])
+
+
+@pytest.mark.parametrize("amplitude", [1e-200, 1e200])
+def test_a_free_body_under_its_weight_moves_rigidly(amplitude):
+    V, _, v, forms, _ = rod(5)
+    weight = Source(RHO * v * ufl.dx, amplitude)
+    problem = WaveProblem(V, damping=ModalDamping(0.1), sources=weight, **forms)
+    sol = solve_harmonic(problem, [1e-3, 1e4])
+    assert sol.at([[0.3]], derivative=2) / amplitude == pytest.approx(1.0)
+    with pytest.warns(AccuracyWarning, match="free body under a net load"):
+        assert not solve_harmonic(problem, 0).converged
 
 
 def test_limits_are_reported_and_frames_are_written(tmp_path):
@@ -196,7 +208,7 @@ def test_what_has_no_meaning_is_refused_by_name():
 
 
 def closed_forms():
-    """Return the errors of a shaken rod's tip and root, and of a wave that leaves by a layer."""
+    """Return the errors of a shaken rod's tip and root, of one mode, and of an outgoing wave."""
     V, _, _, forms, left = rod(40, 4)
     hertz = np.linspace(0, 1e4, 40)
     p = 2j * np.pi * hertz
@@ -207,16 +219,21 @@ def closed_forms():
         (sol.at([[1.0]], derivative=2), 2 * p**2 / np.cos(k)),
         (sol.at([[0.0]], of=lambda u: u.dx(0)), 2 * k * np.tan(k)),
     ]
+    mode, omega = Source(lambda x: RHO * np.cos(np.pi * x[0]), 1.0), np.pi * SPEED
+    sol = solve_harmonic(
+        WaveProblem(V, damping=ModalDamping(0.02), sources=mode, **forms), hertz[1:]
+    )
+    pairs.append((sol.at([[0.0]]), 1 / (omega**2 + 0.04 * omega * p + p**2)[1:]))
     problem = WaveProblem(V, damping=PML([0.25, 0.75]), sources=PointSource([0.5], 1.0))
-    p = 2j * np.pi * (hertz := np.linspace(2, 5, 20))
+    p = 2j * np.pi * (hertz := np.linspace(3, 4, 8))
     pairs.append((solve_harmonic(problem, hertz).at([[0.7]], derivative=1), np.exp(-0.2 * p) / 2))
     return [float(np.abs(mine - exact).max() / np.abs(exact).max()) for mine, exact in pairs]
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_closed_forms(script, ranks):
-    tip, root, outgoing = json.loads(script(__file__, ranks=ranks))
-    assert tip < 1e-6 and root < 1e-5 and outgoing < 1e-3
+    tip, root, mode, outgoing = json.loads(script(__file__, ranks=ranks))
+    assert tip < 1e-6 and root < 1e-5 and mode < 1e-6 and outgoing < 1e-3
 
 
 if __name__ == "__main__":

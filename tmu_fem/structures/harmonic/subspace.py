@@ -20,16 +20,18 @@ class Subspace:
     Attributes:
         projected: the pencil's matrices, with shape (terms, vectors, vectors).
         load: the load's products with the vectors.
+        scale: what the load and the boundary's values are divided by, so that no square overflows.
     """
 
     def __init__(self, pencil: Pencil, solver: ShiftedSolver, load: Array, driven: Array) -> None:
-        self.pencil, self.solver, self._load = pencil, solver, load
+        self.pencil, self.solver = pencil, solver
         self._matrices = matrices = pencil.matrices
+        self.scale = matrices.largest(np.abs(load) + np.abs(driven)) or 1.0
+        self._load, driven = load / self.scale, driven / self.scale
         self.basis, self.load = Basis(load.size), np.empty(0)
         self._room = np.zeros((len(pencil.products), 0, 0))
         pull = matrices.full_K @ driven + solver.shift * (matrices.full_M @ driven)
-        self.is_driven = bool(matrices.largest(np.abs(driven)))
-        if self.is_driven:
+        if matrices.largest(np.abs(driven)):
             driven = driven - matrices.padded(solver.solve(pull[matrices.free]))
         self._append(driven)
 

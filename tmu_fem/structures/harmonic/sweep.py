@@ -84,12 +84,12 @@ class Sweep:
             factors = self._pencil.factors[:, index, None] * np.eye(1, space.size)
             space.extend(space.solver.solve(space.residual(1.0, factors.real + factors.imag)))
         if space.size == 1:
-            return Outcome(np.ones((count, 1), complex), np.zeros(count), False)
+            return Outcome(np.full((count, 1), space.scale + 0j), np.zeros(count), False)
         check = self._converge()
         if self._pencil.damping.ratio and self._pencil.omega.any():
             check = self._converge_root(check)
         errors = np.hypot(check.errors, check.response.doubt)
-        return Outcome(check.response.coefficients, errors, space.size >= self._most)
+        return Outcome(space.scale * check.response.coefficients, errors, space.size >= self._most)
 
     def _converge(self) -> Check:
         """Make the residuals small."""
@@ -129,7 +129,8 @@ class Sweep:
         response = reduced.solve(self._all)
         norms = np.maximum(reduced.norms(response.coefficients, self._all), TINY)
         goals, gains = np.maximum(self._tol, response.doubt), self._gains(response)
-        weights = gains / norms / goals
+        weights = gains / goals / norms
+        norms[np.isinf(goals)] = np.inf  # a resonance has no solution to compare with
         residuals = self._residual_norms(reduced, response, weights) / norms
         return Check(reduced, response, norms, goals, weights, residuals, gains * residuals)
 
@@ -208,7 +209,7 @@ class Sweep:
 
     def _grow_root(self, check: Check) -> bool:
         """Add solves near each shift, for the square root of K. Tell whether they had room."""
-        space, weights = self._space, 1 / check.norms / check.goals
+        space, weights = self._space, 1 / check.goals / check.norms
         if space.size + ROOT_STEPS * len(self._solvers) > self._most:
             return False
         for _ in range(ROOT_STEPS):
