@@ -3,6 +3,9 @@
 A pass solves the whole problem in a basis. Its residual then adds directions to the basis, and the
 next pass is finer in time too. The distance between two passes so holds the errors of the basis, of
 the windows and of the iteration, as the problem itself has amplified them. The later one is kept.
+
+Both may have missed a brief contact, so the last is probed, and so is one that came no nearer. If
+that finds one, the passes go on, and probe each window as they make it.
 """
 
 from dataclasses import replace
@@ -16,7 +19,7 @@ from tmu_fem.evolution.krylov.arnoldi import pencil_of
 from tmu_fem.evolution.krylov.iteration.galerkin import Galerkin
 from tmu_fem.evolution.krylov.iteration.modes import Modes
 from tmu_fem.evolution.krylov.iteration.residual import Residual
-from tmu_fem.evolution.krylov.iteration.windows import Aim, Failure, Pass
+from tmu_fem.evolution.krylov.iteration.windows import HUGE, Aim, Failure, Pass
 from tmu_fem.evolution.krylov.method import NEGLIGIBLE, RESOLUTION, capacity, phase_of_rounding
 from tmu_fem.evolution.krylov.ritz import Ritz
 from tmu_fem.evolution.lifts import Lifted
@@ -35,10 +38,11 @@ SUMS = 32  # of the residual
 FIRST_ACCURACY, FINEST = 1e-2, 1e-14  # of a pass in time
 BELOW_BASIS, BELOW_TOL = 0.03, 0.1  # of the residual, and of the tolerance: what time may add
 FINER, FINEST_STEP = 0.3, 1e-3  # from one pass to the next: at least, and at most
-FIRST_SIZE = 1e-2  # of the motion without b: what the first pass holds a faint start to
+STALLED = 0.5  # of the last distance: passes that stay farther apart may see different contacts
+FIRST_SIZE = 1e-2  # of the motion without b: what a pass holds a faint start to
 LEAST_MOTION = 1e-8  # of what the modes hold: a pass is held to no smaller motion
 SAME_TIME, MOST_FAILURES = 0.02, 4  # failures so near each other, or so many, are not the basis's
-COPIES = 4  # of the windows' series, in two passes and their evolutions
+COPIES = 6  # of the windows' series, in two passes, their probes and their evolutions
 
 
 class _Stage(NamedTuple):
@@ -67,8 +71,10 @@ class Iterated:
     def evolve(self, goal: Goal) -> Evolved:
         if self._pass is None:
             self._start(goal)
-        while self._stage is None or not self._is_done(goal):
+        while self._stage is None or not self._is_done(goal) or self._start_probing(goal):
             self._solve(goal)
+            if self._has_stalled(goal) and not self._is_done(goal):
+                self._start_probing(goal)
         kept, estimate = self._stage.evolution, self._estimates[-1]
         return [replace(kept, basis=kept.basis.head(kept.omega.size))], estimate
 
@@ -95,7 +101,7 @@ class Iterated:
         motion = size_of(system, [Sampled(linear, *samples, linear.state(samples.times))]).motion
         size, noise = np.array([FIRST_SIZE * motion, system.noise]) / np.sqrt(system.T)
         self._aim = system.matrices.comm.bcast(
-            Aim(np.full(2, FIRST_ACCURACY), size, np.ones(2), noise)
+            Aim(np.full(2, FIRST_ACCURACY), size, size, np.ones(2), noise)
         )
         self._residual: Residual | None = None
 
@@ -107,6 +113,22 @@ class Iterated:
             return True
         is_full = self._scope.unknowns > self._scope.capacity <= last.work
         return is_full or self._aim.accuracy[goal.norm] <= FINEST
+
+    def _has_stalled(self, goal: Goal) -> bool:
+        errors = [estimate.error[goal.norm] for estimate in self._estimates[-2:]]
+        return not self._failures and len(errors) == 2 and errors[1] > STALLED * errors[0]
+
+    def _start_probing(self, goal: Goal) -> bool:
+        """Do so if the last pass has missed a part of b, and tell whether it has."""
+        assert self._pass is not None
+        needed = BELOW_TOL * goal.tol
+        if self._aim.probed_to is not None or not self._pass.has_missed(needed):
+            return False
+        # The distances so far are void, and so is the finer accuracy that they asked for.
+        accuracy = np.maximum(self._aim.accuracy, needed / FINER)
+        self._aim = self._aim._replace(accuracy=accuracy, probed_to=needed)
+        self._stage, self._estimates = None, []
+        return True
 
     def _solve(self, goal: Goal) -> None:
         """Make one more pass, and measure the last against it."""
@@ -157,6 +179,8 @@ class Iterated:
         accuracy = np.maximum(np.minimum(wanted, FINER * accuracy), FINEST)
         if k == Norm.DISPLACEMENT:
             accuracy[Norm.ENERGY] = FIRST_ACCURACY
+        if self._aim.probed_to is not None:
+            self._aim = self._aim._replace(probed_to=BELOW_TOL * goal.tol)
         self._aim = self._aim._replace(accuracy=self._system.matrices.comm.bcast(accuracy))
 
     def _extend(self, target: int) -> None:
@@ -182,11 +206,17 @@ class Iterated:
             )
         is_again = any(abs(time - other) <= SAME_TIME * time for other in self._failures)
         self._failures.append(time)
-        if is_again or len(self._failures) >= MOST_FAILURES:
+        if not is_again and len(self._failures) < MOST_FAILURES:
+            return
+        if done.failure is Failure.OVERFLOWS:
             raise ValueError(
-                f"the solution blows up at t = {time:.4g}, or extra is NaN or too abrupt there: "
-                "its iteration converges on no window, however short"
+                f"the solution grows past {HUGE:.0e} by t = {time:.3g}, and its energy would "
+                "overflow; check the sign of extra, shorten T, or rescale the problem"
             )
+        raise ValueError(
+            f"the solution blows up at t = {time:.4g}, or extra is NaN or too abrupt there: "
+            "its iteration converges on no window, however short"
+        )
 
     def _estimate(self, small: _Stage | None, large: _Stage, goal: Goal) -> Estimate:
         system, samples, evolution = self._system, self._samples, large.evolution

@@ -3,6 +3,8 @@
 S is Duhamel's formula, so it is exact for every mode. On a window, b is the polynomial through its
 values at the Gauss points, and those are iterated, with Anderson's mixing. A window is shortened if
 that is slow or the polynomial is poor, and the next is lengthened if both were easy.
+
+Errors are relative to the motion so far, since what makes the motion grow makes them grow as well.
 """
 
 from enum import Enum, auto
@@ -12,13 +14,14 @@ import numpy as np
 
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.krylov.iteration.modes import Modes
+from tmu_fem.evolution.krylov.iteration.probes import Window, mean_frequency, missed_impulse
 from tmu_fem.evolution.krylov.iteration.residual import Residual
 from tmu_fem.runtime.checks import EPS, TINY, Array
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import POINTS, locate
 
-LONGEST, LONGEST_IF_TIMED = 1 / 3, 1 / 16  # of T: a pulse in b of T/150 then meets a point
+LONGEST, LONGEST_IF_TIMED = 1 / 3, 1 / 16  # of T: a pulse in t then seldom needs a probe
 SHORTEST = 1e-13  # of T: the rounding of t
 STAGGER = 0.9  # of the last pass's first window, so that the two share no edge and no error
 MOST_ITERATIONS, EASY_ITERATIONS = 14, 10  # on a window; a kth of the second allows k times it
@@ -30,6 +33,8 @@ TAIL_EFFECT = 1 / POINTS  # of the width: how far a load of the last degrees mov
 LEAST_SHARE = 1e-2  # of the accuracy, which any window may have: it ends the search for a kink
 LEAST_SIZE = 1e-3  # of the motion that a rejected window showed, which an earlier one is held to
 ROUNDING = 100 * EPS  # of what the load does in a window; the rounding of the times comes on top
+SURPRISE = 4  # times a window's known errors: a probe that shows more has found something
+HUGE = 1e140  # a motion whose square is about to overflow
 STUCK = 20  # shortest windows in a row: a kink takes a few
 HOPELESS = (100, 1e7), (1000, 1e6)  # windows so far, and a forecast of all that then ends a pass
 
@@ -37,15 +42,18 @@ HOPELESS = (100, 1e7), (1000, 1e6)  # windows so far, and a forecast of all that
 class Failure(Enum):
     DIVERGES = auto()  # on the shortest window
     CRAWLS = auto()  # so that it would need too many
+    OVERFLOWS = auto()
 
 
 class Aim(NamedTuple):
     """What a pass may leave, by `Norm`, at any one time."""
 
-    accuracy: Array  # relative to the larger of these two:
-    size: Array
+    accuracy: Array  # relative to the present motion, or to the largest so far if that is more
+    least: Array  # what the latter starts from
+    size: Array  # and where it stops: the size of the whole motion
     share: Array  # of the motion in what the modes hold
     noise: Array  # absolute
+    probed_to: float | None = None  # the relative error to which each window is probed, if it is
 
 
 class _Trial(NamedTuple):
@@ -58,6 +66,15 @@ class _Trial(NamedTuple):
     size: Array
     iterations: int
     excess: float
+    doubt: Array  # the errors that are known, and rounding
+
+
+class _Check(NamedTuple):
+    """What it takes to probe a window, and to judge the outcome."""
+
+    window: Window
+    size: Array  # that the accuracy is relative to
+    doubt: Array
 
 
 class Pass:
@@ -79,7 +96,11 @@ class Pass:
         most_windows: int,
         progress: Progress,
     ) -> None:
-        self.modes, self._aim, self._size = modes, aim, aim.size
+        self.modes, self._aim, self._size = modes, aim, np.minimum(aim.least, aim.size)
+        self._checks: list[_Check] = []
+        self._suspects: Array | None = None  # windows crowd into each contact that they find
+        if earlier and aim.probed_to is not None:
+            self._suspects = (earlier.edges[:-1] + earlier.edges[1:]) / 2
         self._T = T = modes.evolution.span[1]
         self.failure: Failure | None = None
         self.iterations: list[int] = []
@@ -93,6 +114,9 @@ class Pass:
             times = np.array([start, *_points(start, end), end])
             trial = self._iterated(times, y, self._guess(earlier, times[1:-1], parts[-1]))
             can_shrink = end - start > SHORTEST * T
+            if trial and trial.excess <= 1 and can_shrink and aim.probed_to is not None:
+                has_missed = self._has_missed(self._check(times, y, trial), aim.probed_to)
+                trial = None if has_missed else trial
             if trial is None or (trial.excess > 1 and can_shrink):
                 width, trouble = (end - start) * (_factor(trial) if trial else SHRINK), end
                 if trial:
@@ -103,13 +127,33 @@ class Pass:
             edges.append(end)
             parts.append(trial.series)
             self.iterations.append(trial.iterations)
+            self._checks.append(self._check(times, y, trial))
+            self._size = np.maximum(self._size, np.minimum(trial.size, aim.size))
             residual.add(times, trial.state, trial.vectors, trial.size[Norm.ENERGY])
             y, width = trial.end, min((end - start) * _factor(trial), longest)
             if end < trouble:  # a kink may still be ahead
                 width = min(width, end - start)
-            if end < T:
+            if trial.size.max() > HUGE:
+                self.failure = Failure.OVERFLOWS
+            elif end < T:
                 self.failure = _hopeless(edges, T, most_windows)
         self.edges, self.series = np.array(edges), np.stack(parts, axis=1)[:, 1:]
+
+    def has_missed(self, tol: float) -> bool:
+        """Tell whether b does anything between the Gauss points that matters at this tolerance."""
+        return any(self._has_missed(check, tol) for check in self._checks)
+
+    def _check(self, times: Array, start: Array, trial: _Trial) -> _Check:
+        frequency = self.modes.evolution.comm.bcast(mean_frequency(trial.state))
+        size = self._share(times[-1] - times[0]) * trial.size
+        return _Check(Window(times, start, trial.series, frequency), size, trial.doubt)
+
+    def _has_missed(self, check: _Check, tol: float) -> bool:
+        if (impulse := missed_impulse(self.modes, check.window, self._suspects)) is None:
+            return True
+        allowed = np.minimum(self._aim.accuracy, tol) * check.size + SURPRISE * check.doubt
+        effect = self._effect(impulse, np.ptp(check.window.times))
+        return bool(self.modes.evolution.comm.bcast((effect > allowed).any()))
 
     def _guess(self, earlier: "Pass | None", times: Array, last: Array) -> Array:
         """Return the loads at the times: as in the pass before, or else as they ended."""
@@ -125,7 +169,6 @@ class Pass:
         modes, rule, width = self.modes, legendre.gauss(POINTS), times[-1] - times[0]
         unforced, end = modes.unforced(times, start)
         signals = modes.evolution.lifts.at(times[1:-1])
-        share = max(np.sqrt(width / self._T), LEAST_SHARE)
         state = unforced + modes.response(times, rule.to_series @ loads)[0]
         mixer, changes = _Mixer(), []
         for iteration in range(1, MOST_ITERATIONS + 1):
@@ -136,18 +179,25 @@ class Pass:
             response, gain = modes.response(times, series)
             new = unforced + response
             size = np.maximum(self._size, self._aim.share * self._norms(new))
-            allowed = share * self._aim.accuracy * size + self._aim.noise
-            allowed += (ROUNDING + EPS * times[-1] / width) * self._norms(response) + TINY
-            tail = self._effect(np.abs(series[-2:]).sum(axis=0), width)
-            ratios = (self._norms(new - state) / allowed).max(), (tail / allowed).max(), size
+            rounding = (ROUNDING + EPS * times[-1] / width) * self._norms(response)
+            rounding += self._aim.noise + TINY
+            allowed = self._share(width) * self._aim.accuracy * size + rounding
+            tail = self._effect(TAIL_EFFECT * width * np.abs(series[-2:]).sum(axis=0), width)
+            step = self._norms(new - state)
+            ratios = (step / allowed).max(), (tail / allowed).max(), size
             change, excess, size = modes.evolution.comm.bcast(ratios)
             if change <= 1 or change < excess > 1:  # done, or in vain
-                return _Trial(series, new, end + gain, vectors, size, iteration, excess)
+                doubt = step + tail + rounding
+                return _Trial(series, new, end + gain, vectors, size, iteration, excess, doubt)
             changes.append(change * size[Norm.ENERGY])
             if not np.isfinite(change) or (iteration > 3 and changes[-1] > SLOW * changes[-3]):
                 return None
             state = mixer(new, self._weighted(new - state))
         return None
+
+    def _share(self, width: float) -> float:
+        """Return a window's part of the accuracy."""
+        return max(float(np.sqrt(width / self._T)), LEAST_SHARE)
 
     def _norms(self, state: Array) -> Array:
         """Return the largest of both norms' integrands over the times, as roots."""
@@ -156,11 +206,10 @@ class Pass:
     def _weighted(self, state: Array) -> Array:
         return np.append(self.modes.evolution.omega * state[0], state[1])
 
-    def _effect(self, tail: Array, width: float) -> Array:
-        """Return about how far loads of this size, too fast for the polynomial, move the modes."""
-        velocity = TAIL_EFFECT * width * tail
-        displacement = velocity / np.maximum(self.modes.evolution.omega, 1 / width)
-        return np.linalg.norm([velocity, displacement], axis=1)
+    def _effect(self, impulse: Array, width: float) -> Array:
+        """Return about how far an impulse moves the modes within a window, by `Norm`."""
+        displacement = impulse / np.maximum(self.modes.evolution.omega, 1 / width)
+        return np.linalg.norm([impulse, displacement], axis=1)
 
 
 class _Mixer:
