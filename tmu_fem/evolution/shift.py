@@ -30,7 +30,7 @@ def first_frequency(system: System) -> float:
 def data_frequency(system: System) -> float:
     """Guess the highest from the signals, and from the Rayleigh quotients of the initial data."""
     matrices, guesses = system.matrices, [signal_rate(system)]
-    for x in (system.u0, system.v0):
+    for x in (system.v0,) if system.is_balanced else (system.u0, system.v0):
         k, m = (matrices.dot(x, A @ x) for A in (matrices.full_K, matrices.full_M))
         guesses.append(np.sqrt(max(k, 0.0) / m) if m > 0 else 0.0)
     return float(min(ABOVE_TYPICAL * max(guesses), np.sqrt(matrices.top)))

@@ -46,7 +46,7 @@ def size_of(system: System, windows: Iterable[Sampled]) -> Size:
         driven = evolution.terms(0 * state, signals * (np.arange(signals.shape[2]) > 0))
         lifted += np.array([driven[0] + driven[1], driven[2]]) @ weights
 
-    strain, kinetic, displacement = moving.squares
+    strain, kinetic, displacement = moving.squares.tolist()
     # In these two cases no mode shows a drift, so the mean velocity stands for it.
     if system.extra:
         displacement = min(displacement, kinetic * system.T**2)

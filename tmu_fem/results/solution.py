@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from tmu_fem.evolution.interface import Norm
-from tmu_fem.results.outputs.envelope import envelope
+from tmu_fem.results.outputs.envelope import HIGHEST_DEGREE, envelope
 from tmu_fem.results.outputs.integrals import functional
 from tmu_fem.results.outputs.reactions import Supports
 from tmu_fem.results.storage import solution_file
@@ -155,14 +155,21 @@ class WaveSolution:
 
     @guarded
     @one_blas_thread()
-    def envelope(self, of: Of | None = None, derivative: int = 0) -> fem.Function:
+    def envelope(
+        self, of: Of | None = None, derivative: int = 0, *, degree: int | None = None
+    ) -> fem.Function:
         """Return a discontinuous function: at each node, the largest |of(u)| over all time.
 
         `of` and `derivative` are as in `at`. Vectors and tensors count by the root of the sum of
-        their entries' squares, so √1.5 dev σ gives von Mises' stress.
+        their entries' squares, so √1.5 dev σ gives von Mises' stress. The function's `degree` is by
+        default that of of(u), up to V's. With 0, the nodes are the cells' midpoints.
         """
-        order = self._order(derivative)
-        return envelope(self._V, self._windows, Quantity(self._V, of, "of"), order)
+        order, comm = self._order(derivative), self._V.mesh.comm
+        with parallel.together(comm):
+            if degree is not None:
+                degree = checks.count("degree", degree, HIGHEST_DEGREE, least=0)
+        parallel.require_same(comm, degree=degree)
+        return envelope(self._V, self._windows, Quantity(self._V, of, "of"), order, degree)
 
     @guarded
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -85,13 +85,13 @@ def non_negative(name: str, value: Any) -> float:
     return number
 
 
-def count(name: str, value: Any, limit: int) -> int:
-    """Return `value` as an integer from 1 to `limit`. A whole float, such as 1e6, is accepted."""
+def count(name: str, value: Any, limit: int, least: int = 1) -> int:
+    """Return `value` as an integer from `least` to `limit`. A whole float, as 1e6, is accepted."""
     number = real(name, value)
     if not number.is_integer():
         raise ValueError(f"{name} must be a whole number, got {value!r}")
-    if number < 1:
-        raise ValueError(f"{name} must be at least 1, got {value!r}")
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {value!r}")
     if number > limit:
         raise ValueError(f"{name} = {number:.10g} is past the limit of {limit:,}")
     return int(number)

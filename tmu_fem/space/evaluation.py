@@ -91,13 +91,19 @@ class Evaluator:
         """Return the expression's present values, with shape (n, size)."""
         return self._entries(self._lower(expression), ())
 
+    def elsewhere(self, cells: Array, reference: Array) -> "Evaluator":
+        """Return one for other points, which need not lower the last expression again."""
+        other = Evaluator(self._mesh, cells, reference)
+        other._lowered = self._lowered
+        return other
+
     def matrix(self, expression: Any, u: fem.Function) -> sparse.coo_array:
         """Return the matrix from `u.x.array` to those values, flat. They must be linear in u."""
         dofs = elements.cell_dofs(u.function_space, self._cells)
         count, width = dofs.shape
         blocks = []
         for k in np.array_split(np.arange(count), count * width // _CHUNK + 1):
-            part = Evaluator(self._mesh, self._cells[k], self._reference[k])
+            part = self.elsewhere(self._cells[k], self._reference[k])
             part._unknown = u
             entries = part._entries(self._lower(expression), (width,))
             dof, point, component = where = np.nonzero(entries)

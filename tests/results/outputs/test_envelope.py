@@ -28,8 +28,8 @@ def nodes_and_values(function):
 def test_it_is_the_largest_of_many_frames():
     sol = solve_wave(bracket.Bracket().problem("modal"))
     times = np.linspace(0, bracket.T, 8001)
-    for of, order in [(mises, 0), (None, 1), (lambda u: u[1], 2)]:
-        points, found = nodes_and_values(sol.envelope(of, order))
+    for of, order, degree in [(mises, 0, None), (None, 1, 0), (lambda u: u[1], 2, None)]:
+        points, found = nodes_and_values(sol.envelope(of, order, degree=degree))
         frames = sol.at(points, times, derivative=order, of=of).reshape(len(points), times.size, -1)
         expected = np.linalg.norm(frames, axis=2).max(axis=1)
         assert_allclose(found, expected, rtol=0, atol=3e-4 * expected.max())

@@ -70,24 +70,19 @@ class Arnoldi:
     """A `Process` that is fully orthogonalised, and drops what is far below `drift`."""
 
     def __init__(
-        self, pencil: Pencil, solver: ShiftedSolver, terms: list[Term], watched: Array, drift: float
+        self, pencil: Pencil, solver: ShiftedSolver, terms: list[Term], drift: float
     ) -> None:
         self._pencil, self._matrices, self._solver = pencil, pencil.matrices, solver
         self._s, self._nothing = pencil.s(solver.shift), max(NOTHING * drift, LEAST)
-        self.basis = Basis(watched.shape[1])
-        self._first_load = len(watched)
+        self.basis = Basis(int(self._matrices.free.sum()))
         # A candidate is a load, or the index of the state that it comes from.
         self._queue = deque[Term | int](t for t in terms if self._matrices.largest(abs(t.vector)))
         self.width = len(self._queue)
         self._kicks: list[Array] = []  # the coordinates of the velocities that loads start
-        self._vectors = np.array([*watched, *(term.vector for term in terms)])
+        self._vectors = np.reshape([term.vector for term in terms], (len(terms), self.basis.length))
         self._products = np.zeros((0, len(self._vectors)))  # Qᵀ × those
         self._projected = np.zeros((3, 0, 0))  # QᵀMQ, QᵀCQ, and the Cholesky factor L of QᵀMQ
         self._states, self._count = np.zeros((2, 0, 0)), 0  # (u or Lᵀu̇, states, coordinates)
-
-    @property
-    def watched(self) -> Array:
-        return self._products[: self.basis.size, : self._first_load].T
 
     @property
     def exhausted(self) -> bool:
@@ -102,7 +97,7 @@ class Arnoldi:
         return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
 
     def loads(self, vectors: Array) -> Array:
-        return self._products[: len(vectors), self._first_load :].T @ vectors
+        return self._products[: len(vectors)].T @ vectors
 
     def step(self) -> None:
         """Add the next state. The basis grows unless it holds that already."""

@@ -44,12 +44,11 @@ class Lanczos:
         matrices: Matrices,
         solver: ShiftedSolver,
         terms: list[Term],
-        watched: Array,
         drift: float,
     ) -> None:
         self._matrices, self._solver, self._drift = matrices, solver, drift
-        self._vectors, self._watched = np.array([term.vector for term in terms]), watched
-        length = watched.shape[1]
+        self._vectors = np.array([term.vector for term in terms])
+        length = int(matrices.free.sum())
         self.basis = Basis(length)
         seeds = [self._seed(term) for term in terms if matrices.largest(np.abs(term.vector))]
         self._queue = deque(seeds)
@@ -60,13 +59,6 @@ class Lanczos:
         self._forced = 0
         self._band: list[Array] = []  # row k of QᵀMQ, up to the diagonal
         self._loads: list[Array] = []  # Qᵀ × load vectors, zero beyond the first rows
-        self._products: list[Array] = []  # this rank's part of Qᵀ × the watched vectors
-
-    @property
-    def watched(self) -> Array:
-        return parallel.total(
-            self._matrices.comm, np.reshape(self._products, (-1, len(self._watched))).T
-        )
 
     @property
     def exhausted(self) -> bool:
@@ -87,7 +79,6 @@ class Lanczos:
         products = matrices.dot(self._recent[: k + 1], image)
         self._band.append(products[np.arange(parent, k + 1) % len(self._recent)])
         self._queue.append(_Candidate(image, k))
-        self._products.append(self._watched @ q)
         if k < 2 * self.width:
             self._loads.append(matrices.dot(self._vectors, q))
 

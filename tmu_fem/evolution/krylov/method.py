@@ -117,9 +117,9 @@ class Krylov:
     def _process_for(self, lifted: Lifted, drift: float) -> Process:
         """A basis does not depend on the signals, so that of an earlier solve may serve."""
         solver, pencil, matrices = self._solver, self._pencil, self._system.matrices
-        start = solver, lifted.terms, lifted.offset, drift
+        start = solver, lifted.terms, drift
         kicks = [term.forcing.kicks for term in lifted.terms]
-        vectors = digest(lifted.offset, kicks, *(term.vector for term in lifted.terms))
+        vectors = digest(kicks, *(term.vector for term in lifted.terms))
         key = vectors, solver.shift, solver.corrected, pencil, drift
 
         def make(_: ExitStack) -> Process:

@@ -13,10 +13,6 @@ class Process(Protocol):
     width: int
 
     @property
-    def watched(self) -> Array:
-        """The products (rows, basis) with some rows that were given at the start. Collective."""
-
-    @property
     def exhausted(self) -> bool:
         """Whether the space is invariant, and so holds the exact solution."""
 

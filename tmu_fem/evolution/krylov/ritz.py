@@ -103,7 +103,8 @@ class Ritz:
                 self._rate_doubt = EPS * (of_strains + shift * C.max())
             self._s = s = float(np.clip(np.sqrt(shift), LOWEST / system.T, HIGHEST / system.T))
             self.doubt += 2 * omega * ULPS * EPS * (s + mu / s)  # that of `decouple`
-        offset = process.watched[:, :size] @ self._rotation
+        products = parallel.total(comm, process.basis.products(lifted.offset.T, size))
+        offset = products.T @ self._rotation
         offset[STIFFNESS, self.rigid] = 0.0
         self.evolution = Evolution(
             comm=comm,

@@ -26,16 +26,18 @@ NEGLIGIBLE = 1e-7  # of the strongest direction of the motion: a fainter one is 
 INSIDE = 1e-7  # of the way to a cell's midpoint: a node then has its own cell's material
 SCOUTS = 200  # cells on a rank that tell how much each factor matters
 NODES_AT_ONCE, FACTORS_AT_ONCE = 2048, 2**22  # so that the matrices stay in the cache; in memory
+HIGHEST_DEGREE = 10  # a tetrahedron then has 286 nodes
 FIRST_GUESSES = 32  # times at which the motion is largest, which give a good value to beat
 
 
 def envelope(
-    V: fem.FunctionSpace, windows: Windows, quantity: Quantity, order: int
+    V: fem.FunctionSpace, windows: Windows, quantity: Quantity, order: int, degree: int | None
 ) -> fem.Function:
     """Return it for the derivative of that `order`. Collective."""
-    own = V.ufl_element().embedded_superdegree
-    degree = int(np.max(estimate_total_polynomial_degree(expand_derivatives(quantity.expression))))
-    W = fem.functionspace(V.mesh, ("DG", min(degree, own)))
+    if degree is None:
+        estimate = estimate_total_polynomial_degree(expand_derivatives(quantity.expression))
+        degree = min(int(np.max(estimate)), V.ufl_element().embedded_superdegree)
+    W = fem.functionspace(V.mesh, ("DG", degree))
     nodes = _Nodes(W, quantity)
     best = np.zeros(nodes.count * len(nodes.points))
     for window in windows.all:
@@ -55,16 +57,18 @@ class _Nodes:
     """The nodes of W on the `count` cells that this rank owns."""
 
     def __init__(self, W: fem.FunctionSpace, quantity: Quantity) -> None:
-        self._mesh, self._quantity, topology = W.mesh, quantity, W.mesh.topology
+        self._quantity, topology = quantity, W.mesh.topology
         self.count = topology.index_map(topology.dim).size_local
         points, middle = W.element.interpolation_points, basix.geometry(W.mesh.basix_cell()).mean(0)
         self.points = points + INSIDE * (middle - points)
+        self._evaluator = Evaluator(W.mesh, np.empty(0, np.int32), points[:0])
 
     def matrices(self, cells: Array, vectors: Array) -> Array:
         """Return the quantity of each column of `vectors`: (nodes, components, columns)."""
         expression, each = self._quantity.expression, len(self.points)
         at = np.repeat(cells, each).astype(np.int32), np.tile(self.points, (cells.size, 1))
-        matrix = Evaluator(self._mesh, *at).matrix(expression, self._quantity.u).tocsr()
+        self._evaluator = self._evaluator.elsewhere(*at)
+        matrix = self._evaluator.matrix(expression, self._quantity.u).tocsr()
         size = int(np.prod(expression.ufl_shape))
         return (matrix @ vectors).reshape(cells.size * each, size, vectors.shape[1])
 

@@ -61,7 +61,7 @@ class Supports:
         vectors = np.reshape([term.vector for term in loads], (len(loads), held.sum()))
         vectors, known = parallel.gather(comm, vectors, axis=1), parallel.gather(comm, known)
         acting = np.flatnonzero(vectors.any(axis=1))
-        forcings = [loads[k].forcing for k in acting]
+        forcings = [loads[k].forcing for k in acting.tolist()]
         return cls(held, known, tables, vectors[acting], forcings, damping.ratio)
 
     def reaction(self, V: fem.FunctionSpace, windows: Windows, bc: Any, times: Array) -> Array:

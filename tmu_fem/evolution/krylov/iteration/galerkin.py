@@ -25,8 +25,9 @@ class Galerkin:
         matrices = system.matrices
         self._matrices, self._damping, self._solver = matrices, system.damping, solver
         self.basis = Basis(lifted.offset.shape[1])
-        self._vectors = np.array([*lifted.offset, *(term.vector for term in lifted.terms)])
-        self._first_load = len(lifted.offset)
+        self._vectors = np.reshape(
+            [t.vector for t in lifted.terms], (len(lifted.terms), self.basis.length)
+        )
         self._products: list[Array] = []  # of each vector with those
         self._rows: list[Array] = []  # of QᵀMQ and QᵀCQ, up to the diagonal
         self._queue = deque[Array]()
@@ -39,10 +40,6 @@ class Galerkin:
     def follow(self, directions: Array) -> None:
         """Go on from these rows, and no longer from the earlier ones."""
         self._queue = deque(directions)
-
-    @property
-    def watched(self) -> Array:
-        return self._table[:, : self._first_load].T
 
     @property
     def exhausted(self) -> bool:
@@ -71,11 +68,11 @@ class Galerkin:
         return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
 
     def loads(self, vectors: Array) -> Array:
-        return self._table[: len(vectors), self._first_load :].T @ vectors
+        return self._table[: len(vectors)].T @ vectors
 
     @property
     def _table(self) -> Array:
-        return np.reshape(self._products, (-1, len(self._vectors)))
+        return np.reshape(self._products, (self.basis.size, len(self._vectors)))
 
     def _projected(self, which: int, size: int) -> Array:
         matrix = np.empty((size, size))
