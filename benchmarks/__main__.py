@@ -11,6 +11,7 @@ SUITES = (
     "explicit",
     "structure",
     "tower",
+    "envelope",
     "harmonic",
     "sampled",
     "nonlinear",

@@ -187,3 +187,16 @@ def test_two_materials(demo):
     aluminium = (1 + echo) * push(t - 0.9 / c1 - 0.6 / c2)
     assert found["aluminium"] == pytest.approx(1e5 * aluminium, abs=0.005)
     assert sol.converged and sol.history[-1].unknowns < 12_000
+
+
+def test_tower(demo):
+    """On a coarse mesh, the base carries the weight and balances the momentum."""
+    pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
+    found = demo("tower", "2")
+    sol, t, rho, domain = (found[name] for name in ("sol", "t", "rho", "domain"))
+    mass = rho * fem.assemble_scalar(fem.form(1 * ufl.dx(domain)))
+    assert found["weight"][0] == pytest.approx(mass * found["g"], rel=1e-8)
+    momentum = sol.integral(lambda u: rho * u[0] * ufl.dx, t, 2) + mass * found["ground"]
+    assert found["shear"] == pytest.approx(momentum, abs=1e-4 * abs(momentum).max())
+    assert found["modes"].frequency[:3] == pytest.approx([2.205, 2.294, 10.68], rel=0.1)
+    assert found["stresses"].max() > mass * found["g"] / (np.pi * (3**2 - 2.4**2))
