@@ -1,5 +1,7 @@
 """A damped steel cantilever at 1,000 frequencies: one sweep, against a factor for each."""
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse.linalg import splu
 
@@ -42,9 +44,9 @@ def main() -> None:
         return sol.at([TIP])[0, :, 2], sol.error
 
     ours, (values, estimate) = measure.timed(sweep)
-    runs = [measure.once(lambda k=k: direct(system, FREQUENCIES[k])[tip]) for k in TIMED]
+    runs = [measure.once(partial(direct, system, f)) for f in FREQUENCIES[TIMED].tolist()]
     theirs = FREQUENCIES.size * min(seconds for seconds, _ in runs)
-    error = np.abs(values[TIMED] / [value for _, value in runs] - 1).max()
+    error = np.abs(values[TIMED] / [u[tip] for _, u in runs] - 1).max()
     figures = (
         f"ours {ours:.2f} s ({error:.1e} at the tip, at {len(TIMED)} frequencies; estimate "
         f"{estimate:.1e}), complex factors {theirs:.0f} s, extrapolated from the quickest of "

@@ -179,7 +179,7 @@ class Sweep:
             with ExitStack() as cleanup:
                 factor = ComplexFactor(self._pencil, centre, cleanup)
                 others = self._random.permutation(np.flatnonzero(near & (omega != centre)))
-                targets = [excess.argmax(), *others[: MOMENTS - 1]]
+                targets = [int(excess.argmax()), *others[: MOMENTS - 1]]
                 add_moments(space, factor, targets[: (self._most - space.size) // 2])
                 self._steps(POLISH, excess * near, weights, factor)
             excess = excess * ~near
