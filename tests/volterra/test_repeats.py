@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from tmu_fem import Impulse, Samples, WeakDerivative
-from tmu_fem.volterra import duhamel, repeats
+from tmu_fem.volterra import duhamel, pieces, repeats, scan
 from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.forcing import Sampler
 
@@ -56,3 +56,18 @@ def test_states_meet_lsim(ratio):
     z = Duhamel.single(omega, forcing, TIMES[0], damping=c).states(TIMES)[:, 0]
     exact = signal.lsim(([omega], [1, c, omega**2]), NOISE[0], TIMES - TIMES[0])[1]
     assert np.abs(z.imag - exact).max() < 1e-11 * np.abs(exact).max()
+
+
+def test_an_even_record_solves_few_pieces(monkeypatch):
+    solved = []
+
+    def counted(rates, *arguments):
+        solved.append(rates.value.size)
+        return pieces.routes(rates, *arguments)
+
+    for module in (scan, repeats):
+        monkeypatch.setattr(module, "routes", counted)
+    t = 0.005 * np.arange(20_001)
+    forcing = Sampler(0.0, t[-1]).forcing(Samples(t, np.sin(t**2)))
+    Duhamel.single(30.0, forcing, 0.0, damping=3.0).moments(t[::100], 6)
+    assert sum(solved) < t.size / 50

@@ -18,6 +18,10 @@ PANELS_PER_CELL = 64  # at the start, at least: a coarser mesh makes a pass no c
 BOUND_MARGIN = 0.85  # of tol, for the lower bound: the true error then mostly passes at once
 AIM = 0.85  # of the squared target, so that a pass does not end just short of it
 STUCK_SHARE = 0.1  # of the squared error in cells too small to split: the others stop there
+LONG_RECORD = 4000  # samples, from which a pass costs more than its cells do
+SHORTFALL = 1.3  # × √(error / target): by about that factor a pass on a rough record falls short
+SPARE_CELLS = 1.5  # times the cells needed: the most that making up for it costs a smooth record
+NEARLY = 8  # times the target: from there one such pass mostly arrives
 SNAP = 0.25  # of a new cell: how far its node may move to lie on a sample
 MAX_PARTS = 8  # of a cell in one pass
 LEAST_PARTS = 1.6  # of the worst cell: it rounds to 2, so that every pass makes progress
@@ -77,7 +81,10 @@ class Refinement:
             if self.given_up or _is_round_off(error, before, whole):
                 return nodes
             target = max(margin * self.tol * size, ROUND_OFF * whole)
-            parts = self._parts(nodes, errors, target)
+            # While the record sets the cost of a pass, spare cells are cheaper than another one.
+            is_sparse = samples.size > max(LONG_RECORD, 2 * errors.size)
+            ahead = min(SHORTFALL * np.sqrt(error / target), SPARE_CELLS**self.degree)
+            parts = self._parts(nodes, errors, target / ahead if is_sparse else target)
             if parts.max() == 1:
                 return nodes
             if _meets_a_layer(parts, error, before):
@@ -85,12 +92,14 @@ class Refinement:
 
             rate = np.log(before / error) / np.log(errors.size / cells)
             before, cells = error, errors.size
+            is_nearly_there = is_sparse and error < NEARLY * target
             if error < ASYMPTOTIC * size and _needs_samples(samples, cells, rate, error / target):
                 nodes = self._with_nodes(nodes, samples[parts[locate(nodes, samples)] > 1])
-                if margin < 1 and nodes.size > samples.size:
-                    return nodes  # most likely final: spare it the bound
+                is_nearly_there |= nodes.size > (samples.size / 2 if is_sparse else samples.size)
             if nodes.size - 1 == cells:
                 nodes = _snapped(subdivide(nodes, parts), nodes, samples)
+            if margin < 1 and is_nearly_there:
+                return nodes  # most likely final: spare it the bound
 
     def _with_nodes(self, nodes: Array, times: Array) -> Array:
         """Add nodes, unless that makes a sliver or passes the limit."""

@@ -7,7 +7,7 @@ import numpy as np
 from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra import legendre
 
-IN_CACHE = 2**15  # coefficients that are joined at a time
+IN_CACHE = 2**15  # coefficients that are worked on at a time
 
 
 class Moments(NamedTuple):

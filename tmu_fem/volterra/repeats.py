@@ -11,7 +11,7 @@ import numpy as np
 
 from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra import legendre
-from tmu_fem.volterra.moments import Moments
+from tmu_fem.volterra.moments import IN_CACHE, Moments
 from tmu_fem.volterra.pieces import routes
 from tmu_fem.volterra.regimes import Regime, Routes
 from tmu_fem.volterra.scan import carried, difference, phases, projected
@@ -100,8 +100,9 @@ class Repeats:
         order = np.argsort(self._kind, kind="stable")
         groups = np.split(order, np.cumsum(np.bincount(self._kind))[:-1])
         for table, rows in zip(tables, groups, strict=True):
-            own = np.ascontiguousarray(data.take(rows, axis=1).transpose(2, 0, 1))
-            series[:, rows] = (own.mT @ table).view(complex).T
+            for some in np.array_split(rows, -(-rows.size * count * kept // IN_CACHE)):
+                own = np.ascontiguousarray(data.take(some, axis=1).transpose(2, 0, 1))
+                series[:, some] = (own.mT @ table).view(complex).T
 
         rests = self._rests(starts, kept)
         if size < kept:
