@@ -175,7 +175,7 @@ class Iterated:
             needed = min(needed, max(self._before[k] * gain, FINEST_STEP * accuracy[k]))
         is_complete = self._process.basis.size == self._scope.unknowns
         wanted = np.maximum(BELOW_BASIS * left * (not is_complete), needed)
-        self._before = accuracy
+        self._before: Array = accuracy
         accuracy = np.maximum(np.minimum(wanted, FINER * accuracy), FINEST)
         if k == Norm.DISPLACEMENT:
             accuracy[Norm.ENERGY] = FIRST_ACCURACY
@@ -201,8 +201,8 @@ class Iterated:
             raise ValueError(
                 f"the iteration for extra needed {count:,} windows to reach t = {time:.6g}, so "
                 f"T = {T:.6g} is past the limit of their number, or of max_memory = "
-                f"{goal.memory:.3g} bytes; check the unit of T, smooth the term, or move a stiff "
-                "linear part of it into the stiffness or the damping"
+                f"{goal.memory:.3g} bytes; check the unit of T, smooth the term (such as friction "
+                "that sticks), or move a stiff linear part of it into the stiffness or the damping"
             )
         is_again = any(abs(time - other) <= SAME_TIME * time for other in self._failures)
         self._failures.append(time)

@@ -54,5 +54,5 @@ class Residual:
         gram = matrices.dot(responses, rows.T)
         squares, mixing = matrices.comm.bcast(np.linalg.eigh(gram + gram.T))
         leading = np.flatnonzero(squares > NOTABLE**2 * squares[-1])[::-1]
-        inertia = sum(matrices.dot(x, matrices.M @ x) for x in responses)
+        inertia = sum(float(matrices.dot(x, matrices.M @ x)) for x in responses)
         return mixing[:, leading].T @ responses, np.sqrt(np.abs([gram.trace(), inertia]))

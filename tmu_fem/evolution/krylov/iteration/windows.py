@@ -137,7 +137,8 @@ class Pass:
                 self.failure = Failure.OVERFLOWS
             elif end < T:
                 self.failure = _hopeless(edges, T, most_windows)
-        self.edges, self.series = np.array(edges), np.stack(parts, axis=1)[:, 1:]
+        self.edges: Array = np.array(edges)
+        self.series: Array = np.stack(parts, axis=1)[:, 1:]
 
     def has_missed(self, tol: float) -> bool:
         """Tell whether b does anything between the Gauss points that matters at this tolerance."""
