@@ -1,7 +1,8 @@
 """The tower under an earthquake against modal superposition, many records, and a spectrum.
 
 The error is that of the top's displacement or of its velocity, whichever is worse, at all samples
-and relative to the motion's peak. The reference is a superposition of `REFERENCE_MODES`.
+and relative to the motion's peak. The reference is a superposition of `REFERENCE_MODES`, and a
+peer has at most half as many.
 """
 
 import warnings
@@ -24,11 +25,13 @@ PERIODS = np.geomspace(0.01, 20, 111)
 PARTS = {
     "assembly": ("problem/assembly.py", "__init__"),
     "factor": ("shifted_solver.py", "set_shift"),
+    "static start": ("equilibrium.py", "_iterate"),
     "Lanczos steps": ("krylov/method.py", "_extend"),
     "oscillators of the stages": ("evolution/interface.py", "state"),
     "forecast of the time mesh": ("time_mesh.py", "plan"),
     "refining it": ("amplitudes.py", "lower_bound"),
     "projection": ("amplitudes.py", "true_error"),
+    "traces": ("benchmarks/tower.py", "traces"),
 }
 
 

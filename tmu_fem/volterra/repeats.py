@@ -19,6 +19,7 @@ from tmu_fem.volterra.scan import carried, difference, phases, projected
 TERMS = 2  # of a straight load's series
 LEAST_REPEATS = 16  # pieces for each width, from which the tables pay
 FEWEST_PIECES = 256  # and in all
+COMMON = 512  # pieces × oscillators of one width, which are worth a product of their own
 BLOCK = 32  # steps of the recursion, whose rounding adds up, between exact phases
 LARGEST_ANGLE = 1e14  # up to which phases are exact, so that those of steps and blocks agree
 
@@ -97,9 +98,12 @@ class Repeats:
         data[2:] = self._f[..., :: regime.width]
 
         tables, series = self._series_tables(kept), np.empty((kept, pieces, count), complex)
-        order = np.argsort(self._kind, kind="stable")
-        groups = np.split(order, np.cumsum(np.bincount(self._kind))[:-1])
-        for table, rows in zip(tables, groups, strict=True):
+        is_common = np.bincount(self._kind) * count >= COMMON
+        rare = np.flatnonzero(~is_common[self._kind])
+        own = data[:, rare].transpose(1, 2, 0)[:, :, None]
+        series[:, rare] = (own @ tables[self._kind[rare]]).view(complex)[:, :, 0].transpose(2, 0, 1)
+        for kind in np.flatnonzero(is_common):
+            table, rows = tables[kind], np.flatnonzero(self._kind == kind)
             for some in np.array_split(rows, -(-rows.size * count * kept // IN_CACHE)):
                 own = np.ascontiguousarray(data.take(some, axis=1).transpose(2, 0, 1))
                 series[:, some] = (own.mT @ table).view(complex).T
@@ -162,7 +166,7 @@ class Repeats:
         ramps = list(routes(rates, np.array([units, units]), None, np.tile(self._turn.ravel(), 3)))
         _, squares = projected(regime, ramps, np.zeros_like(units), size, TERMS)
         aa, bb, both = squares.reshape(3, len(self._half), -1, 2)
-        forms = np.moveaxis([aa, both - aa - bb, bb], -1, 0)
+        forms = np.moveaxis(np.array([aa, both - aa - bb, bb]), -1, 0)
         forms /= [scales.real**2, scales.real * scales.imag, scales.imag**2]
         rests = np.empty((*a.shape, 2))
         for part, form in enumerate(forms):

@@ -62,7 +62,7 @@ def response_spectrum(
     distinct, index = np.unique(periods, return_inverse=True)
     psa, sa = np.full((2, distinct.size), ground.bound())
     samples = merge([ground.edges])
-    steps, elastic = np.diff(samples), np.flatnonzero(distinct)
+    steps, elastic = np.diff(samples), np.flatnonzero(distinct).tolist()
 
     def watched_like(k: int) -> tuple[bytes, float]:
         parts = _parts(steps, _slowest(distinct[k], ratio), points)
