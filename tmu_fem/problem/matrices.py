@@ -61,8 +61,7 @@ class FormProduct:
 
     def strain(self, x: Array) -> float:
         self._set(x)
-        energy = ufl.action(ufl.action(self._form, self._u), self._u)
-        return fields.integral(self._V.mesh, energy)
+        return float(self._V.mesh.comm.allreduce(fem.assemble_scalar(self._strain)))
 
     @cached_property
     def _u(self) -> fem.Function:
@@ -71,6 +70,10 @@ class FormProduct:
     @cached_property
     def _force(self) -> fem.Form:
         return fem.form(ufl.action(self._form, self._u))
+
+    @cached_property
+    def _strain(self) -> fem.Form:
+        return fem.form(ufl.action(ufl.action(self._form, self._u), self._u))
 
     def _set(self, x: Array) -> None:
         fields.owned(self._u.x)[:] = x
