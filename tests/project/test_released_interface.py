@@ -202,7 +202,8 @@ def broken_arguments(released, present):
     def describe(name, parameters):
         p = parameters[name]
         position = None if p.kind is p.KEYWORD_ONLY else list(parameters).index(name)
-        return p.kind, position, p.default
+        is_optional = old[name].default is not p.empty  # a required argument may gain a default
+        return p.kind, position, p.default if is_optional else None
 
     changed = [n for n in old if n not in new or describe(n, old) != describe(n, new)]
     return changed + [n for n, p in new.items() if n not in old and p.default is p.empty]

@@ -1,4 +1,10 @@
-"""FFCx lists its whole cache for each form that it loads, and the tests fill it with thousands."""
+"""Spare the tests what FFCx repeats for each of their thousands of forms.
+
+To load one, it lists its whole cache. To compile one, setuptools reads every package's metadata.
+"""
+
+import functools
+from importlib import metadata
 
 
 def load_each_once():
@@ -15,3 +21,4 @@ def load_each_once():
         return compiled and list(compiled), module
 
     jit.get_cached_module = remembered
+    metadata.entry_points = functools.cache(metadata.entry_points)

@@ -277,4 +277,7 @@ def phase_of_rounding(system: System, solver: ShiftedSolver, evolution: Evolutio
     """Return how far the rounding of K and C may move the slowest mode's phase."""
     slowest = max(evolution.omega.min(initial=np.inf), 1 / system.T)
     of_damping = EPS * system.fastest_coupling if system.damping.viscous else 0.0
-    return (solver.rounding / slowest + of_damping) * system.T / 2
+    rates, memory = system.damping.of_modes(evolution.omega), system.T
+    if rates is not None and rates.size and rates.min() > 0 and not system.extra:
+        memory = min(memory, 2 / rates.min() + 2 / slowest)  # a damped mode forgets its phase
+    return (solver.rounding / slowest + of_damping) * memory / 2
