@@ -75,12 +75,7 @@ class _Nodes:
 
 def _samples(window: Window, order: int, sizes: Array) -> Iterator[Array]:
     """Yield the factors (times, factors) at enough times, a part at a time."""
-    nodes, evolution = window.amplitudes.nodes, window.evolution
-    times = subdivide(nodes, np.full(nodes.size - 1, len(window.amplitudes.series)))
-    kinks = [signal.edges for signal in evolution.lifts.signals]
-    if order == 2:
-        kinks += [edges for forcing in evolution.motion.forcings for edges in forcing.edges()]
-    times = merge([times, between(merge(kinks), nodes[0], nodes[-1])])
+    times = _first_times(window, order, sizes)
 
     def in_parts(times: Array) -> Iterator[tuple[Array, Array]]:
         step = 2 * max(FACTORS_AT_ONCE // (2 * sizes.size), 1)
@@ -95,9 +90,26 @@ def _samples(window: Window, order: int, sizes: Array) -> Iterator[Array]:
         bends.append(np.linalg.norm(x[1::2] - (x[:-1:2] + x[2::2]) / 2, axis=1))
         spread = max(spread, np.linalg.norm(x - first, axis=1).max())
     parts = np.ceil(np.sqrt(np.concatenate(bends) / max(STRAIGHT * spread, TINY)))
-    parts = evolution.comm.bcast(np.clip(parts, 1, MOST_PARTS).astype(int))
+    parts = window.evolution.comm.bcast(np.clip(parts, 1, MOST_PARTS).astype(int))
     for _, factors in in_parts(subdivide(times, parts)):
         yield factors
+
+
+def _first_times(window: Window, order: int, sizes: Array) -> Array:
+    """Return the kinks, and between them as many times as the factors have terms that matter."""
+    nodes, series, evolution = window.amplitudes.nodes, window.amplitudes.series, window.evolution
+    parts, grids = np.full(nodes.size - 1, len(series)), []
+    if order == 0:  # where the samples of a record set the time mesh, few terms matter
+        terms = np.sqrt(np.einsum("ncm,ncm,m->nc", series, series, sizes[: series.shape[2]] ** 2))
+        matter = terms[1:] > STRAIGHT * terms[1:].max(initial=0.0)
+        degrees = np.arange(1, len(series))[:, None]
+        parts = evolution.comm.bcast((matter * degrees).max(axis=0, initial=1))
+    if order == 2:
+        grids += [edges for forcing in evolution.motion.forcings for edges in forcing.edges()]
+    for signal in evolution.lifts.signals:
+        degree = max(len(signal.series) - 1, 1)
+        grids.append(subdivide(signal.edges, np.full(signal.edges.size - 1, degree)))
+    return merge([subdivide(nodes, parts), between(merge(grids), nodes[0], nodes[-1])])
 
 
 def _raise(best: Array, nodes: _Nodes, vectors: Array, factors: Array) -> None:
