@@ -48,7 +48,8 @@ def test_links_lead_somewhere(page):
 def test_the_reference_has_every_export_with_its_signature(name):
     match = re.search(rf"^    {name}(\(.*?\))$", API, re.MULTILINE | re.DOTALL)
     if match is None:  # users get these, and do not make them
-        assert f"`{name}`" in API and re.search("Solution$|Modes$|Warning$|^Load$|^Propagator$", name)
+        assert f"`{name}`" in API
+        assert re.search("Solution$|Modes$|Warning$|^Load$|^Propagator$", name)
         return
     documented = eval(f"lambda {match[1][1:-1]}: None".replace("\n", ""), {"MPI": MPI})
     signatures = (inspect.signature(f).parameters for f in (documented, getattr(tmu_fem, name)))
