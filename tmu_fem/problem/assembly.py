@@ -110,10 +110,8 @@ class Assembly:
         self, start: Array, change: Compressed, preload: Array, loads: list[Term]
     ) -> None:
         """Add a load to the `preload`; or to the `loads`, if it is faint beside its `change`."""
-        matrices, steady = (
-            self.matrices,
-            Forcing(regular=Panels.constant(1.0, 0.0, self._problem.T)),
-        )
+        matrices = self.matrices
+        steady = Forcing(regular=Panels.constant(1.0, 0.0, self._problem.T))
         self.held_loads.append(Term(start[~matrices.free], steady))
         start = start[matrices.free]
         peaks = np.array([signal.bound() for signal in change.signals]) @ np.abs(change.vectors)
