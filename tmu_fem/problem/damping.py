@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from tmu_fem.runtime import checks
+from tmu_fem.space import fields
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,47 @@ class PML:
 
     def __repr__(self) -> str:
         return f"PML({self.box.tolist()})"
+
+
+def check_damping(
+    V: fem.FunctionSpace, terms: tuple[Any, ...], has_extra: bool, starts_static: bool
+) -> None:
+    """Refuse terms that are no damping on V, or do not go together or with the rest."""
+    for term in terms:
+        if isinstance(term, ufl.Form):
+            fields.check_form(V, term, 2, "damping")
+        elif isinstance(term, PML):
+            _check_layer(V, term)
+        elif not isinstance(term, Rayleigh | ModalDamping):
+            raise ValueError(
+                "damping is Rayleigh(alpha, beta), ModalDamping(ratio), PML(box), a bilinear "
+                f"UFL form or a list of these, got {type(term).__name__}"
+            )
+    if (layers := sum(isinstance(term, PML) for term in terms)) > 1:
+        raise ValueError("give one PML: its box has a layer on every side that leaves room")
+    if not layers:
+        return
+    if any(isinstance(term, ModalDamping) and term.ratio for term in terms):
+        raise ValueError("ModalDamping cannot go with a PML, which has no modes; use Rayleigh")
+    if starts_static:
+        raise ValueError(
+            'u0="static" cannot go with a PML, which holds no static load; solve for the '
+            "change from the static state"
+        )
+    if has_extra:
+        raise ValueError(
+            "extra cannot go with a PML, which has no modes to iterate on; give dashpots or a "
+            "lossy region as a damping form"
+        )
+
+
+def _check_layer(V: fem.FunctionSpace, layer: PML) -> None:
+    dim = V.mesh.geometry.dim
+    layer._check()
+    if V.mesh.topology.dim != dim:
+        raise ValueError("a PML needs a flat mesh, not a curve or a surface in space")
+    if layer.box.shape[1] < dim or layer.box[:, dim:].any():
+        raise ValueError(f"a PML's box needs corners with {dim} coordinates, got {layer}")
 
 
 def _not_negative(name: str, value: float) -> float:

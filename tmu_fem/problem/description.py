@@ -12,7 +12,7 @@ from dolfinx import cpp, fem
 
 from tmu_fem.loads import Load
 from tmu_fem.loads.base import Sum
-from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
+from tmu_fem.problem.damping import check_damping
 from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
 from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.guard import guarded
@@ -34,8 +34,9 @@ class WaveProblem:
         c: the wave speed: a number, a UFL expression, a function, or a callable of x.
         stiffness: in place of `c`, any symmetric, positive semi-definite UFL form k.
         mass: any symmetric, positive definite UFL form m. By default the L² product.
-        damping: d, as `Rayleigh`, `ModalDamping`, a `PML`, any symmetric, positive semi-definite
-            UFL form (dashpots, absorbing boundaries, lossy regions), or a list that adds them up.
+        damping: d, as `Rayleigh`, `ModalDamping`, `Attenuation`, a `PML`, a UFL form whose
+            symmetric part is positive semi-definite (dashpots, lossy regions, the coupling of a
+            solid to a fluid), or a list that adds them up.
         bcs: Dirichlet conditions. The rest of the boundary has the natural condition.
         sources: `Source`, `PointSource` and `DrivenBoundary` objects, and callables f(x, t)
             of points x with shape (3, n) and one time t. A callable is compressed to separable
@@ -89,7 +90,7 @@ class WaveProblem:
             self.damping = tuple(_listed(self.damping))
             self._check_space()
             self._check_operators()
-            self._check_damping()
+            check_damping(self.V, self.damping, self.extra is not None, starts_static(self))
             self._check_data()
             self._check_extra()
             names = _DATA if comm.size > 1 else ()
@@ -117,35 +118,6 @@ class WaveProblem:
             fields.check_field(V.mesh, self.c, (), "c")
         else:
             checks.positive("c", self.c)
-
-    def _check_damping(self) -> None:
-        for term in self.damping:
-            if isinstance(term, ufl.Form):
-                fields.check_form(self.V, term, 2, "damping")
-            elif isinstance(term, PML):
-                self._check_layer(term)
-            elif not isinstance(term, Rayleigh | ModalDamping):
-                raise ValueError(
-                    "damping is Rayleigh(alpha, beta), ModalDamping(ratio), PML(box), a bilinear "
-                    f"UFL form or a list of these, got {type(term).__name__}"
-                )
-
-    def _check_layer(self, layer: PML) -> None:
-        V, dim = self.V, self.V.mesh.geometry.dim
-        layer._check()
-        if V.value_shape != () or V.ufl_element().is_mixed or self.stiffness or self.mass:
-            raise ValueError(
-                "a PML is for the scalar wave equation with a speed c, not for a vector V or "
-                "a stiffness or mass form; give dashpots or a lossy region as a damping form"
-            )
-        if V.mesh.topology.dim != dim:
-            raise ValueError("a PML needs a flat mesh, not a curve or a surface in space")
-        if layer.box.shape[1] < dim or layer.box[:, dim:].any():
-            raise ValueError(f"a PML's box needs corners with {dim} coordinates, got {layer}")
-        if sum(isinstance(term, PML) for term in self.damping) > 1:
-            raise ValueError("give one PML: its box has a layer on every side that leaves room")
-        if any(isinstance(term, ModalDamping) and term.ratio for term in self.damping):
-            raise ValueError("ModalDamping cannot go with a PML, which has no modes; use Rayleigh")
 
     def _check_data(self) -> None:
         V = self.V
@@ -185,11 +157,6 @@ class WaveProblem:
                 'u0="static" cannot go with extra, whose equilibrium need not be unique; find it '
                 "with a nonlinear solver, and give that function as u0"
             )
-        if any(isinstance(term, PML) for term in self.damping):
-            raise ValueError(
-                'u0="static" cannot go with a PML, which holds no static load; solve for the '
-                "change from the static state"
-            )
 
     def _check_extra(self) -> None:
         if self.extra is None:
@@ -203,11 +170,6 @@ class WaveProblem:
             inspect.signature(self.extra).bind(*4 * [None])
         except TypeError as error:
             raise ValueError(f"extra must take the four arguments (t, u, du, v): {error}") from None
-        if any(isinstance(term, PML) for term in self.damping):
-            raise ValueError(
-                "extra cannot go with a PML, which has no modes to iterate on; give dashpots or a "
-                "lossy region as a damping form"
-            )
 
     def _check_condition(self, bc: Any) -> None:
         if not isinstance(bc, fem.DirichletBC):

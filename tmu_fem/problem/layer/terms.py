@@ -37,6 +37,8 @@ class MatchedLayer:
         self, problem: WaveProblem, pml: PML, alpha: float, beta: float, cleanup: ExitStack
     ) -> None:
         V, mesh = problem.V, problem.V.mesh
+        if V.value_shape != () or V.ufl_element().is_mixed or problem.stiffness or problem.mass:
+            raise ValueError("a PML is for the scalar wave equation with a speed c")
         if V.element.needs_dof_transformations:
             raise ValueError(f"a PML needs a Lagrange element, got {V.ufl_element()}")
         self._V, self._dim = V, mesh.topology.dim
