@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import tmu_fem  # noqa: F401  (loads MPI before any test imports DOLFINx)
-from tests.support.compiled_forms import load_each_once
+from tests.support.compiled_forms import compile_plainly
 from tests.support.ranks import TIMEOUT, Team, command, environment, run_here
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -48,7 +48,7 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     # Solves collect garbage now and then. Spare them the walk through all modules and tests.
     gc.freeze()
-    load_each_once()
+    compile_plainly()
     # Each worker has one core, and idle BLAS threads spin.
     threadpool_limits(1, user_api="blas")
 

@@ -22,7 +22,7 @@ from unittest import mock
 
 from mpi4py import MPI
 
-from tests.support.compiled_forms import load_each_once
+from tests.support.compiled_forms import compile_plainly
 
 ROOT = Path(__file__).parents[2]
 TIMEOUT = 280  # seconds, after which a run is taken to hang
@@ -124,7 +124,7 @@ def serve(comm):
     import tmu_fem  # noqa: F401
 
     gc.freeze()  # as in conftest.py
-    load_each_once()
+    compile_plainly()
     while True:
         line = sys.stdin.readline() if comm.rank == 0 else None
         wait_for_all(comm)
