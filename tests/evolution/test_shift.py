@@ -5,6 +5,7 @@ import pytest
 
 from tests.support.dense_systems import Dense, Harmonic, Tolerance, chain
 from tmu_fem.evolution import shift
+from tmu_fem.evolution.frequency import ABOVE_TYPICAL, HIGHEST, LOWEST, first_frequency
 from tmu_fem.evolution.shifted_solver import ShiftedSolver
 
 OMEGA = np.geomspace(1, 1e6, 400)
@@ -18,19 +19,19 @@ def oscillators(**data):
 @pytest.mark.parametrize(
     ("data", "expected"),
     [
-        ({"loads": [Harmonic(ONES, 40 * np.pi)]}, shift.ABOVE_TYPICAL * 40 * np.pi),
-        ({"held": [150], "drivers": [Harmonic(MODE, 9 * np.pi)]}, shift.ABOVE_TYPICAL * 9 * np.pi),
-        ({"u0": MODE, "loads": [Harmonic(ONES, 20.0)]}, shift.ABOVE_TYPICAL * OMEGA[150]),
-        ({"v0": MODE}, shift.ABOVE_TYPICAL * OMEGA[150]),
-        ({"loads": [Harmonic(ONES)], "T": 5.0}, shift.LOWEST / 5),
-        ({"v0": ONES, "T": 5.0}, shift.HIGHEST / 5),
+        ({"loads": [Harmonic(ONES, 40 * np.pi)]}, ABOVE_TYPICAL * 40 * np.pi),
+        ({"held": [150], "drivers": [Harmonic(MODE, 9 * np.pi)]}, ABOVE_TYPICAL * 9 * np.pi),
+        ({"u0": MODE, "loads": [Harmonic(ONES, 20.0)]}, ABOVE_TYPICAL * OMEGA[150]),
+        ({"v0": MODE}, ABOVE_TYPICAL * OMEGA[150]),
+        ({"loads": [Harmonic(ONES)], "T": 5.0}, LOWEST / 5),
+        ({"v0": ONES, "T": 5.0}, HIGHEST / 5),
         ({"loads": [Harmonic(ONES, 900.0)], "held": range(151, 400)}, OMEGA[150]),
     ],
     ids=["load", "driver", "u0", "v0", "step", "rough", "above every mode"],
 )
 def test_the_first_shift_follows_the_fastest_data(cleanup, data, expected):
     system = oscillators(**data).system(cleanup)
-    assert shift.first_frequency(system) == pytest.approx(expected, rel=0.02)
+    assert first_frequency(system) == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,7 @@ def test_the_first_shift_follows_the_fastest_data(cleanup, data, expected):
 )
 def test_a_new_start_must_pay(cleanup, tried, of_error, excess, size, moves):
     better = shift.next_frequency(tried, of_error, excess, size, 1, oscillators().system(cleanup))
-    assert better == (shift.ABOVE_TYPICAL * of_error if moves else None)
+    assert better == (ABOVE_TYPICAL * of_error if moves else None)
 
 
 def test_a_moved_shift_saves_modes_on_a_step_load(krylov, monkeypatch):
@@ -59,7 +60,7 @@ def test_a_moved_shift_saves_modes_on_a_step_load(krylov, monkeypatch):
     dense = Dense(np.diag(omega**2), np.eye(omega.size), loads=[load])
     method, solver = krylov(dense)
     moved = method.evolve(Tolerance(1e-6))[1]
-    assert solver.shift > (5 * shift.LOWEST) ** 2
+    assert solver.shift > (5 * LOWEST) ** 2
     monkeypatch.setattr(shift, "next_frequency", lambda *_: None)
     assert moved.work < krylov(dense)[0].evolve(Tolerance(1e-6))[1].work
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from tmu_fem.algebra.linear_solver import Options
-from tmu_fem.evolution.shift import first_frequency
+from tmu_fem.evolution.frequency import first_frequency
 from tmu_fem.evolution.shifted_solver import ShiftedSolver
 from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, Matrices, System
 from tmu_fem.runtime.checks import EPS, Array

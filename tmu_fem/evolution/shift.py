@@ -1,18 +1,20 @@
-"""Where the shift σ is chosen: from the data at first, and then from the error.
+"""When and where to move the shift σ, which starts from the data: the error tells.
 
 A Krylov basis of (K + σM)⁻¹M is smallest with √σ near the highest frequency that it must resolve,
 if the modes lie densely. Where they are few, as in a beam, any low shift does. `ShiftedSolver`
 raises a shift that the rounding of K would make unsafe, and keeps one that is near enough.
 """
 
-import numpy as np
-
+from tmu_fem.evolution.frequency import (  # noqa: F401
+    ABOVE_TYPICAL,
+    HIGHEST,
+    LOWEST,
+    data_frequency,
+    first_frequency,
+    signal_rate,
+)
 from tmu_fem.evolution.system import System
-from tmu_fem.volterra.panels import Panels
 
-LOWEST = 10.0  # √σ T: a run cannot tell slower frequencies apart
-HIGHEST = 1e4  # √σ T: a slow mode's phase is off by ε σ T², and no basis of this size would fit
-ABOVE_TYPICAL = 2.5  # from the typical frequency of a signal or an error to its highest
 SLOW_PHASE = 1e-15  # of σT²: the round-off in the phase of a slow mode
 LEAST_SIZE, LEAST_STEPS = 24, 6  # vectors, in all and a load, before the error has a frequency
 LARGEST_SHARE = 1 / 4  # of the unknowns: a larger basis is soon complete
@@ -20,26 +22,6 @@ WORTH_LOWERING = 100.0  # √σ T from which a lower shift can save much
 DENSE = 100  # a higher shift pays only once √σ T is below so many times the basis's size
 FAR, NEAR = 30, 1.5  # times the tolerance: an error from which it is worth starting again
 TOO_LOW_IF_FAR, TOO_LOW_IF_NEAR, TOO_HIGH = 2.5, 6, 1 / 12  # the error's frequency over √σ
-
-
-def first_frequency(system: System) -> float:
-    """Return √σ: the frequency of the data, within what a run can use."""
-    return float(np.clip(data_frequency(system), LOWEST / system.T, HIGHEST / system.T))
-
-
-def data_frequency(system: System) -> float:
-    """Guess the highest from the signals, and from the Rayleigh quotients of the initial data."""
-    matrices, guesses = system.matrices, [signal_rate(system)]
-    for x in (system.v0,) if system.is_balanced else (system.u0, system.v0):
-        k, m = (matrices.dot(x, A @ x) for A in (matrices.full_K, matrices.full_M))
-        guesses.append(np.sqrt(max(k, 0.0) / m) if m > 0 else 0.0)
-    return float(min(ABOVE_TYPICAL * max(guesses), np.sqrt(matrices.top)))
-
-
-def signal_rate(system: System) -> float:
-    """Return the typical frequency of the fastest signal."""
-    signals = [s for _, f in system.loads for s in (f.regular, f.weak) if s is not None]
-    return max(map(_rate, (*signals, *(d.signal for d in system.drivers))), default=0.0)
 
 
 def next_frequency(
@@ -76,10 +58,3 @@ def balanced_frequency(present: float, round_off: float, system: System) -> floa
     of_slow_modes = SLOW_PHASE * (present * system.T) ** 2
     wanted = min(present * (round_off / of_slow_modes) ** 0.25, HIGHEST / system.T)
     return wanted if wanted > TOO_LOW_IF_FAR * present else None
-
-
-def _rate(signal: Panels) -> float:
-    """Return the total variation over the integral of |signal|: ω for a sine, 0 for a constant."""
-    values, weights = signal.sampled()
-    integral = weights @ np.abs(values)
-    return float(np.abs(np.diff(values)).sum() / integral) if integral else 0.0
