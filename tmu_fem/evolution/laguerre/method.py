@@ -11,7 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from tmu_fem.evolution.frequency import excited_frequency
+from tmu_fem.evolution.frequency import (
+    ABOVE_TYPICAL,
+    data_frequency,
+    excited_frequency,
+    first_frequency,
+    signal_rate,
+)
 from tmu_fem.evolution.interface import Cost, Estimate, Evolved, Goal, Norm, Scope
 from tmu_fem.evolution.laguerre import cost
 from tmu_fem.evolution.laguerre.breaks import FEW_KINKS
@@ -27,7 +33,6 @@ from tmu_fem.evolution.laguerre.march import Equation, Losses
 from tmu_fem.evolution.laguerre.run import SIGNAL_SHARE, Run, Span
 from tmu_fem.evolution.laguerre.signals import Signals, of_speed
 from tmu_fem.evolution.polynomial import kept_bytes
-from tmu_fem.evolution.shift import ABOVE_TYPICAL, data_frequency, first_frequency, signal_rate
 from tmu_fem.evolution.system import System
 from tmu_fem.evolution.workspace import Workspace
 from tmu_fem.runtime.checks import TINY, Array
