@@ -90,6 +90,18 @@ class Evolution:
     def omega(self) -> Array:
         return self.motion.omega
 
+    @property
+    def rigid(self) -> Array:
+        """Marks the modes whose frequency the method took for zero: they turn by `RIGID_PHASE`."""
+        return self.omega * (self.span[1] - self.span[0]) < 2 * RIGID_PHASE
+
+    def static_shares(self) -> Array:
+        """Return (lifts, modes): how much of each mode a lift holds, beside its static response.
+
+        So y + signals × these is the motion relative to that response, whatever the shift was.
+        """
+        return np.where(self.rigid, 0.0, self.coupling[STIFFNESS] / self.omega**2)
+
     def batches(self, size: int = BATCH) -> Iterator[Motion]:
         """Yield this rank's share of the modes, at most `size` at a time."""
         own = parallel.share(self.omega.size, self.comm)
