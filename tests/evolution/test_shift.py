@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tests.support.dense_systems import Dense, Harmonic, Tolerance, chain
-from tmu_fem.evolution import shift
 from tmu_fem.evolution.frequency import ABOVE_TYPICAL, HIGHEST, LOWEST, first_frequency
+from tmu_fem.evolution.krylov import shift
 from tmu_fem.evolution.shifted_solver import ShiftedSolver
 
 OMEGA = np.geomspace(1, 1e6, 400)

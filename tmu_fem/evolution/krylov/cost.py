@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from tmu_fem.evolution.frequency import band
+from tmu_fem.evolution.frequency import band, first_frequency
 from tmu_fem.evolution.interface import SLIGHT, Cost, Goal
 from tmu_fem.evolution.inverse import seconds
-from tmu_fem.evolution.shift import first_frequency
 from tmu_fem.evolution.system import Matrices, System
 
 VECTORS_PER_RADIAN, LEAST_VECTORS = 0.75, 30  # for each load, if the modes lie densely

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tmu_fem.algebra.basis import BLOCK
-from tmu_fem.evolution import shift
+from tmu_fem.evolution.frequency import HIGHEST, LOWEST, first_frequency
 from tmu_fem.evolution.interface import (
     UNDER_WAY,
     Cost,
@@ -24,6 +24,7 @@ from tmu_fem.evolution.interface import (
     Norm,
     Scope,
 )
+from tmu_fem.evolution.krylov import shift
 from tmu_fem.evolution.krylov.arnoldi import Arnoldi, pencil_of
 from tmu_fem.evolution.krylov.cost import cost
 from tmu_fem.evolution.krylov.lanczos import Lanczos
@@ -77,7 +78,7 @@ class Krylov:
 
     def evolve(self, goal: Goal) -> Evolved:
         if not self._frequencies:
-            guess = shift.first_frequency(self._system)
+            guess = first_frequency(self._system)
             self._lessons = self._workspace.lessons(self._system, goal, guess)
             self._start(
                 self._lessons.frequency, goal, int(self._lessons.work / (1 + GROWTH_IF_NEAR))
@@ -189,7 +190,7 @@ class Krylov:
         ]
         if self._is_complete:
             self._kept, errors = large, np.zeros(errors.shape)
-        phase = min(np.sqrt(self._solver.shift) * system.T, shift.HIGHEST)
+        phase = min(np.sqrt(self._solver.shift) * system.T, HIGHEST)
         error = samples.norms(errors.sum(axis=2))
         # To detune the modes costs another stage, and in vain while the error is far larger.
         allowed = np.maximum(goal.tol * size.motion, error / NEGLIGIBLE)
@@ -199,7 +200,7 @@ class Krylov:
             error=error,
             final=np.sqrt(system.T * errors[:, -1].sum(axis=1)),
             round_off=np.sqrt(rounded @ ~rigid),
-            floor=RESOLUTION * (shift.LOWEST + phase) * modal + system.noise,
+            floor=RESOLUTION * (LOWEST + phase) * modal + system.noise,
             size=size,
             drift=np.sqrt(rounded @ rigid),
         )

@@ -10,10 +10,10 @@ from scipy import linalg
 
 from tmu_fem.evolution.coupled.decoupling import decouple
 from tmu_fem.evolution.coupled.motion import Mixed
+from tmu_fem.evolution.frequency import HIGHEST, LOWEST
 from tmu_fem.evolution.interface import RIGID_PHASE, Evolution
 from tmu_fem.evolution.krylov.process import Process
 from tmu_fem.evolution.lifts import STIFFNESS, Lifted
-from tmu_fem.evolution.shift import HIGHEST, LOWEST
 from tmu_fem.evolution.shifted_solver import ShiftedSolver
 from tmu_fem.evolution.system import NOT_DEFINITE, NOT_SEMI_DEFINITE, System
 from tmu_fem.runtime import parallel

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmu_fem.evolution import shift
+from tmu_fem.evolution.frequency import LOWEST, first_frequency
 from tmu_fem.evolution.interface import Cost, Estimate, Evolution, Evolved, Goal, Norm, Scope
 from tmu_fem.evolution.krylov.arnoldi import pencil_of
 from tmu_fem.evolution.krylov.iteration.galerkin import Galerkin
@@ -83,7 +83,7 @@ class Iterated:
         n = system.matrices.size
         self._progress(f"factorising {n:,} unknowns")
         solver.corrected = corrected
-        solver.set_shift(shift.first_frequency(system) ** 2, 1e-12, pencil)
+        solver.set_shift(first_frequency(system) ** 2, 1e-12, pencil)
         self._lifted = Lifted(system, solver, pencil.drag(solver.shift) if pencil else 0.0)
         at_start = self._extra(0.0, system.u0, system.v0)[system.matrices.free]
         if system.matrices.comm.allreduce(not np.isfinite(at_start).all()):
@@ -233,7 +233,7 @@ class Iterated:
             error=samples.norms(errors),
             final=np.sqrt(system.T * errors[:, -1]),
             round_off=np.sqrt(rounded @ ~large.ritz.rigid),
-            floor=RESOLUTION * shift.LOWEST * samples.norms(squares.sum(axis=2)) + system.noise,
+            floor=RESOLUTION * LOWEST * samples.norms(squares.sum(axis=2)) + system.noise,
             size=size_of(system, [Sampled(evolution, *samples, large.state)]),
             drift=np.sqrt(rounded @ large.ritz.rigid),
         )

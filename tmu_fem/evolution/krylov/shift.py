@@ -5,14 +5,7 @@ if the modes lie densely. Where they are few, as in a beam, any low shift does. 
 raises a shift that the rounding of K would make unsafe, and keeps one that is near enough.
 """
 
-from tmu_fem.evolution.frequency import (  # noqa: F401
-    ABOVE_TYPICAL,
-    HIGHEST,
-    LOWEST,
-    data_frequency,
-    first_frequency,
-    signal_rate,
-)
+from tmu_fem.evolution.frequency import ABOVE_TYPICAL, HIGHEST, LOWEST
 from tmu_fem.evolution.system import System
 
 SLOW_PHASE = 1e-15  # of σT²: the round-off in the phase of a slow mode
