@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from tmu_fem.problem.description import WaveProblem, check_problem
-from tmu_fem.problem.sources import Source
+from tmu_fem.problem.sources import MomentSource, Source
 from tmu_fem.results.solution import MeshStep
 from tmu_fem.runtime import checks, parallel
 
@@ -102,6 +102,11 @@ def built(build: Build, V: fem.FunctionSpace, tags: tuple[MeshTags, ...]) -> Wav
                 "the forms, functions and boundary conditions from that V and from V.mesh"
             )
     check_problem(problem)
+    if any(isinstance(source, MomentSource) for source in problem.sources):
+        raise ValueError(
+            "adapt_wave takes no MomentSource, whose wave has no finite energy to converge in; "
+            "spread it, as Source(inner(tensor * bump, grad(v)) * dx, signal)"
+        )
     return problem
 
 

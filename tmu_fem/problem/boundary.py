@@ -1,5 +1,6 @@
 """Dirichlet conditions, fixed and driven, as arrays over the dofs of V that a rank owns."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -7,19 +8,24 @@ from dolfinx import fem, la
 
 from tmu_fem.evolution.system import Driver
 from tmu_fem.problem.description import WaveProblem, starts_static
-from tmu_fem.problem.ramps import SupportSampler, ramped
+from tmu_fem.problem.drivers.fields import DrivenField, Driving
+from tmu_fem.problem.drivers.ramps import SupportSampler, ramped
 from tmu_fem.problem.sources import DrivenBoundary
 from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.progress import Progress
 from tmu_fem.space import fields
+
+SETTLED, MEMORY = 1e-9, 1e9  # of a field where no tolerance steers it: beyond any space-time mesh
 
 
 class Boundary:
     """On the `constrained` dofs, u = `fixed` + Σ values × signal(t), over the pairs in `driven`.
 
     `ramps` is the relative error, in energy and in displacement, of making the signals continuous.
-    Unless it is `timed`, no signal is sampled: `driven` is empty, and `drivers` has the user's.
-    In time, u0="static" is refused unless the caller `finds_static` itself.
+    Of a field g(x, t), `fixed` has the start, and `driving` gives the change. Unless it is `timed`,
+    nothing is sampled: `driven` is empty, and `drivers` has the user's signals. In time,
+    u0="static" is refused unless the caller `finds_static` itself.
     """
 
     def __init__(
@@ -39,28 +45,36 @@ class Boundary:
             held, values = self._read(bc)
             self.fixed[held] = values[held]
 
-        drivers: list[tuple[Array, Array, Any]] = []
-        for source in problem.sources:
-            if isinstance(source, DrivenBoundary):
-                held, values = self._read(source.bc)
-                if not comm.allreduce(int(values.any())):
-                    checks.warn("a DrivenBoundary's bc is zero, so it stays at rest", UserWarning)
-                self.fixed[held], self.moving[held] = 0.0, True
-                differ = [not np.array_equal(held, other) for other, *_ in drivers]
-                for k in np.flatnonzero(parallel.total(comm, np.array(differ, int))):
-                    drivers[k][1][held] = 0.0
-                drivers.append((held, values, source.signal))
-
-        self.drivers = [(values, load) for _, values, load in drivers]
+        sources = [source for source in problem.sources if isinstance(source, DrivenBoundary)]
+        pairs = list(zip(self._shapes(sources), sources, strict=True))
+        self.drivers = [(values, s.signal) for values, s in pairs if s.field is None]
         self.driven: list[Driver] = []
-        self.ramps = np.zeros(2)
+        self.ramps, self._fields = np.zeros(2), list[DrivenField]()
         if not timed:
             return
         sampler, name = SupportSampler(0.0, problem.T, comm), "a DrivenBoundary's signal"
         for values, load in self.drivers:
-            signal, change = ramped(sampler.function(load, name).panels, name)
+            (signal,), change = ramped([sampler.function(load, name).panels], name)
             self.driven.append(Driver(values, signal.compact()))
             self.ramps = np.maximum(self.ramps, change)
+        for values, source in pairs:
+            if source.field is not None and comm.allreduce(int(values.any())):
+                self._fields.append(DrivenField(V, source.bc, values > 0, source.field, problem.T))
+                self.fixed += self._fields[-1].start
+
+    def driving(
+        self, weights: Array, accuracy: float, memory: float, progress: Progress
+    ) -> Driving:
+        """Return `driven`, and the fields' changes as `DrivenField.driving` does. Collective."""
+        parts = [Driving(self.driven, 0.0, 0.0, self.ramps)]
+        parts += [field.driving(weights, accuracy, memory, progress) for field in self._fields]
+        drivers, errors, dropped, ramps = zip(*parts, strict=True)
+        return Driving([*chain(*drivers)], max(errors), sum(dropped), np.max(ramps, axis=0))
+
+    def settle_fields(self, progress: Progress) -> None:
+        """Put the fields into `driven` for good, and all their error into `ramps`. Collective."""
+        driving = self.driving(np.ones(self.fixed.size), SETTLED, MEMORY, progress)
+        self.driven, self.ramps, self._fields = driving.drivers, driving.ramps + driving.error, []
 
     def start(self, u0: Any) -> fem.Function:
         """Return the interpolant of u0, with the conditions' values for t = 0. Collective."""
@@ -69,6 +83,23 @@ class Boundary:
         fields.owned(u.x)[self.constrained] = values[self.constrained]
         u.x.scatter_forward()
         return u
+
+    def _shapes(self, sources: list[DrivenBoundary]) -> list[Array]:
+        """Return their values, or ones for a field, where no later condition overrides them."""
+        comm, masks, shapes = self._scratch.function_space.mesh.comm, list[Array](), list[Array]()
+        for source in sources:
+            held, values = self._read(source.bc)
+            if source.field is not None:
+                values = held.astype(float)
+            if not comm.allreduce(int(values.any())):
+                checks.warn("a DrivenBoundary's bc is zero, so it stays at rest", UserWarning)
+            self.fixed[held], self.moving[held] = 0.0, True
+            differ = [not np.array_equal(held, other) for other in masks]
+            for k in np.flatnonzero(parallel.total(comm, np.array(differ, int))):
+                shapes[k][held] = 0.0
+            masks.append(held)
+            shapes.append(values)
+        return shapes
 
     def _read(self, bc: fem.DirichletBC) -> tuple[Array, Array]:
         """Return a condition's mask and its values."""

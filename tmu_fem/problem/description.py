@@ -13,7 +13,7 @@ from dolfinx import cpp, fem
 from tmu_fem.loads import Load
 from tmu_fem.loads.base import Sum
 from tmu_fem.problem.damping import check_damping
-from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
+from tmu_fem.problem.sources import DrivenBoundary, MomentSource, PointSource, Source
 from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.guard import guarded
 from tmu_fem.space import elements, fields
@@ -38,9 +38,10 @@ class WaveProblem:
             symmetric part is positive semi-definite (dashpots, lossy regions, the coupling of a
             solid to a fluid), or a list that adds them up.
         bcs: Dirichlet conditions. The rest of the boundary has the natural condition.
-        sources: `Source`, `PointSource` and `DrivenBoundary` objects, and callables f(x, t)
-            of points x with shape (3, n) and one time t. A callable is compressed to separable
-            terms; a pulse in it must last T/2000 and cover a 1000th of the cells to be found.
+        sources: `Source`, `PointSource`, `MomentSource` and `DrivenBoundary` objects, and callables
+            f(x, t) of points x with shape (3, n) and one time t. A callable is compressed to
+            separable terms; a pulse in it must last T/2000 and cover a 1000th of the cells to be
+            found.
         u0: the initial displacement: a number or a vector, a UFL expression, a function, or a
             callable of x. It is interpolated into `V`; on a Dirichlet boundary the condition holds.
             Or "static": in equilibrium with the sources and the boundaries as they are at t = 0.
@@ -129,7 +130,7 @@ class WaveProblem:
         for bc in self.bcs:
             self._check_condition(bc)
         for source in self.sources:
-            if isinstance(source, Source | PointSource | DrivenBoundary):
+            if isinstance(source, Source | PointSource | MomentSource | DrivenBoundary):
                 _check_signal(source.signal)
             if isinstance(source, DrivenBoundary):
                 self._check_condition(source.bc)
@@ -139,14 +140,16 @@ class WaveProblem:
                 shape = () if source.direction is None else source.direction.shape
                 if shape != V.value_shape:
                     raise ValueError(f"a point source needs a direction of shape {V.value_shape}")
+            elif isinstance(source, MomentSource):
+                _check_moment(V, source)
             elif isinstance(source, Source) and isinstance(source.shape, ufl.Form):
                 fields.check_form(V, source.shape, 1, "a source's shape")
             elif isinstance(source, Source):
                 fields.check_field(V.mesh, source.shape, V.value_shape, "a source's shape")
             elif not callable(source) or isinstance(source, Load | ufl.core.expr.Expr | ufl.Form):
                 raise ValueError(
-                    "a source is a Source(shape, signal), a PointSource, a DrivenBoundary or a "
-                    f"callable f(x, t), got {type(source).__name__}"
+                    "a source is a Source(shape, signal), a PointSource, a MomentSource, a "
+                    f"DrivenBoundary or a callable f(x, t), got {type(source).__name__}"
                 )
 
     def _check_static(self) -> None:
@@ -209,6 +212,25 @@ def varied(problem: WaveProblem, changes: dict[str, Any]) -> WaveProblem:
         result.sources = (*held, *(s for s in others if not any(s is bc for bc in held)))
     check_problem(result)
     return result
+
+
+def _check_moment(V: fem.FunctionSpace, source: MomentSource) -> None:
+    source._check()
+    elements.require_point_values(V.ufl_element(), "a MomentSource")
+    shape = (*V.value_shape, V.mesh.geometry.dim)
+    if source.tensor.shape != shape:
+        raise ValueError(
+            f"a MomentSource needs a tensor of shape {shape}, like ∇v, got {source.tensor.shape}"
+        )
+    for element, components in elements.components(V):
+        if (
+            element.embedded_subdegree < 1
+            and source.tensor.reshape(-1, shape[-1])[components].any()
+        ):
+            raise ValueError(
+                f"a MomentSource needs all of ∇v, but {element} lacks some linear functions; "
+                "raise its degree"
+            )
 
 
 def _check_signal(signal: Any) -> None:

@@ -10,11 +10,13 @@ from dolfinx import fem, la
 from tmu_fem.loads import Impulse, Ricker
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.narrow_sources import QuadratureCheck
-from tmu_fem.problem.sources import PointSource, Source
+from tmu_fem.problem.sources import MomentSource, PointSource, Source
 from tmu_fem.runtime.checks import Array
-from tmu_fem.space import elements, fields
+from tmu_fem.space import fields
 from tmu_fem.space.points import Locator, as_points
 from tmu_fem.space.quadrature import Quadrature, quadrature_for
+
+AT_POINTS = PointSource, MomentSource
 
 
 class LoadVectors:
@@ -52,14 +54,14 @@ def by_signal(problem: WaveProblem) -> list[tuple[Array, Any]]:
     Warns of a shape that is too narrow for its quadrature.
     """
     V, groups = problem.V, list[tuple[Array, Any]]()
-    points = [source for source in problem.sources if isinstance(source, PointSource)]
-    locator = Locator(V.mesh) if points else None
+    has_points = any(isinstance(source, AT_POINTS) for source in problem.sources)
+    locator = Locator(V.mesh) if has_points else None
     load_vector, check = LoadVectors(V), QuadratureCheck(V)
     for number, source in enumerate(problem.sources):
         if isinstance(source, Source):
             vector = load_vector(source.shape)
             check.shape(number, source.shape, vector)
-        elif isinstance(source, PointSource) and locator:
+        elif isinstance(source, AT_POINTS) and locator:
             vector = _point_vector(V, source, locator)
         else:
             continue
@@ -73,14 +75,22 @@ def by_signal(problem: WaveProblem) -> list[tuple[Array, Any]]:
     return groups
 
 
-def _point_vector(V: fem.FunctionSpace, source: PointSource, locator: Locator) -> Array:
-    name = "a point source"
-    located = locator(as_points(V.mesh, source.x[None], V.mesh.geometry.dim, name), name)
-    direction = np.ravel(1.0 if source.direction is None else source.direction)
-    unit, b = fem.Function(V), fem.Function(V).x
-    for dof in elements.cell_dofs(V, located.cells).ravel():
-        unit.x.array[dof] = 1.0
-        b.array[dof] = located.evaluate(unit)[0] @ direction
-        unit.x.array[dof] = 0.0
-    b.scatter_reverse(la.InsertMode.add)
-    return fields.owned(b)
+def _point_vector(
+    V: fem.FunctionSpace, source: PointSource | MomentSource, locator: Locator
+) -> Array:
+    v, is_moment = fields.zero(V), isinstance(source, MomentSource)
+    name = "a MomentSource" if is_moment else "a point source"
+    point = as_points(V.mesh, source.x[None], V.mesh.geometry.dim, name)
+    if isinstance(source, MomentSource):
+        evaluator, shares = locator.around(point, name)
+        rows, weights = evaluator.matrix(ufl.grad(v), v), np.outer(shares, source.tensor)
+    else:
+        located = locator(point, name)
+        direction = 1.0 if source.direction is None else source.direction
+        rows, weights = (
+            located.evaluate.matrix(v, v),
+            np.outer(np.ones(located.cells.size), direction),
+        )
+    v.x.array[:] = weights.ravel() @ rows.tocsr()
+    v.x.scatter_reverse(la.InsertMode.add)
+    return fields.owned(v.x)

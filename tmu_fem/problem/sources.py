@@ -1,14 +1,17 @@
 """What drives a wave: a shape in space times a signal in time. A signal is any load."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from tmu_fem.loads.base import check_load
+from tmu_fem.loads.base import Load, check_load
 from tmu_fem.runtime import checks
+from tmu_fem.runtime.checks import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,25 +40,66 @@ class PointSource:
 
     def _check(self) -> None:
         check_load(self.signal)
-        self.x = np.atleast_1d(checks.measures("a point source's position", self.x))
-        if self.x.ndim != 1:
-            raise ValueError(f"a point source has one position, got shape {self.x.shape}")
+        self.x = _position("a point source", self.x)
         if self.direction is not None:
             self.direction = checks.measures("direction", self.direction)
 
 
+class MomentSource:
+    """The load `tensor` : ∇v(`x`) × `signal`(t): an earthquake's moment tensor, or a dipole.
+
+    tensor[i, j] is a couple of forces along axis i, whose arm lies along axis j. So it has V's
+    value shape and one more axis; for a scalar V it is a vector. Between cells, where ∇v jumps,
+    each cell counts by its angle at x.
+    """
+
+    def __init__(self, x: ArrayLike, tensor: ArrayLike, signal: Any) -> None:
+        self.x: Any = x
+        self.tensor: Any = tensor
+        self.signal = signal
+        self._check()
+
+    def _check(self) -> None:
+        check_load(self.signal)
+        self.x = _position("a MomentSource", self.x)
+        self.tensor = np.atleast_1d(checks.measures("a MomentSource's tensor", self.tensor))
+
+
 @dataclass(frozen=True, eq=False)
 class DrivenBoundary:
-    """The Dirichlet condition u = (the values of `bc`) × `signal`(t).
+    """The Dirichlet condition u = (the values of `bc`) × `signal`(t), or u = `field`(x, t).
 
-    The signal must be continuous. On its degrees of freedom this replaces any fixed condition.
+    A field takes points x with shape (3, n) and one time t. It has the value shape of the space
+    that `bc` is on, and of `bc` only the degrees of freedom count. It is compressed to separable
+    terms, as a callable source is.
+
+    The values must be continuous in time. On its degrees of freedom this replaces any fixed one.
     Several on the same ones add up; where they only overlap, as at a corner, the last one holds.
     """
 
     bc: fem.DirichletBC
-    signal: Any
+    signal: Any = None
+    _: KW_ONLY
+    field: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.bc, fem.DirichletBC):
             raise ValueError(f"bc must be a dolfinx.fem.DirichletBC, got {type(self.bc).__name__}")
-        check_load(self.signal)
+        if (self.signal is None) == (self.field is None):
+            raise ValueError("a DrivenBoundary takes either a signal of t, or field=g for g(x, t)")
+        if self.field is None:
+            check_load(self.signal)
+        elif not callable(self.field) or isinstance(
+            self.field, Load | ufl.core.expr.Expr | ufl.Form
+        ):
+            raise ValueError(
+                "a DrivenBoundary's field must be a callable g(x, t), got "
+                f"{type(self.field).__name__}"
+            )
+
+
+def _position(name: str, x: ArrayLike) -> Array:
+    position = np.atleast_1d(checks.measures(f"{name}'s position", x))
+    if position.ndim != 1:
+        raise ValueError(f"{name} has one position, got shape {position.shape}")
+    return position

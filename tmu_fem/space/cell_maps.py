@@ -1,5 +1,7 @@
 """Invert the maps from the reference cell to a mesh's cells, straight or curved."""
 
+import itertools
+
 import basix
 import numpy as np
 import scipy.linalg
@@ -8,6 +10,7 @@ from dolfinx.mesh import Mesh
 from tmu_fem.runtime.checks import EPS, Array
 
 SLACK = 1e-8  # of a cell's size: what is this close to a cell is in it
+_ON_FACET = 1e-6  # in reference coordinates; well above the slack of a point in the next cell
 _MARGIN = 0.25  # how far Newton's method may leave the reference cell; a curved map folds beyond
 _STEPS, _LAST_STEP = 30, 1e-12  # Newton's method ends after so many steps, or with one so short
 
@@ -78,6 +81,24 @@ class CellMaps:
                 best[better], offsets[better] = X[better], offset[better]
         J = self._map(best, self.nodes(cells) - x[:, None])[1]
         return best, np.linalg.pinv(J), offsets
+
+    def angle(self, X: Array, inverse: Array) -> float:
+        """Return the share of a small ball around one reference point that lies in its cell.
+
+        By Gauss–Bonnet, it is a half, less what the turns between the facets there take away.
+        Those are at most three, so this is not for the apex of a pyramid.
+        """
+        cell = self._mesh.basix_cell()
+        facets, normals = basix.topology(cell)[-2], np.array([[-1.0], [1.0]])
+        if self._tdim > 1:
+            normals = basix.cell.facet_outward_normals(cell)
+        gaps = np.einsum("ft,ft->f", self._vertices[[f[0] for f in facets]] - X, normals)
+        touched, normals = np.flatnonzero(gaps < _ON_FACET).tolist(), normals @ inverse
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        pairs = itertools.combinations(normals[touched], 2)
+        turns = sum(np.arccos(np.clip(a @ b, -1, 1)) for a, b in pairs)
+        turns *= 2 if len(touched) == 2 else 1  # a wedge cuts the sphere at two corners
+        return float(1 / 2 - turns / (4 * np.pi)) if touched else 1.0
 
     def _holds(self, X: Array, slack: Array | float) -> Array:
         """Tell which points are in the reference cell."""

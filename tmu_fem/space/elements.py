@@ -4,6 +4,7 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -17,12 +18,29 @@ def parts(element: Any) -> list[Any]:
     return [part for sub in element.sub_elements for part in parts(sub)]
 
 
+def components(V: fem.FunctionSpace) -> list[tuple[Any, slice]]:
+    """Return the `parts` of V's element, each with its components among V's flattened values."""
+    result, start = [], 0
+    for element in parts(V.ufl_element()):
+        size = ufl.FunctionSpace(V.mesh.ufl_domain(), element).value_size
+        result.append((element, slice(start, start + size)))
+        start += size
+    return result
+
+
 def has_derivative_dofs(element: Any) -> bool:
     """Tell whether some dofs are derivatives, as in Hermite elements."""
     return any(
         not part.is_quadrature and part.basix_element.interpolation_nderivs
         for part in parts(element)
     )
+
+
+def has_point_dofs(element: Any) -> bool:
+    """Tell whether each dof of an element that is not mixed is one component at one point."""
+    if element.is_quadrature or element.is_real or not element.pullback.is_identity:
+        return False
+    return bool(element.basix_element.interpolation_is_identity)
 
 
 def require_point_values(element: Any, purpose: str) -> None:

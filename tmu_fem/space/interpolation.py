@@ -30,12 +30,11 @@ def set_dofs(u: fem.Function, sample: Sampler, name: str) -> None:
     V, mesh = u.function_space, u.function_space.mesh
     index_map = mesh.topology.index_map(mesh.topology.dim)
     cells = np.arange(index_map.size_local + index_map.num_ghosts)
-    dofs, first_dof, first_value = elements.cell_dofs(V, cells), 0, 0
-    for element in elements.parts(V.ufl_element()):
+    dofs, first_dof = elements.cell_dofs(V, cells), 0
+    for element, components in elements.components(V):
         X, matrix = _functionals(element)
         points = CellPoints(mesh, X, cells)
-        size = ufl.FunctionSpace(mesh.ufl_domain(), element).value_size
-        values = sample(points)[..., first_value : first_value + size]
+        values = sample(points)[..., components]
         _check(mesh, element, values, name)
         if element.is_symmetric:
             order = element.reference_value_shape[0]
@@ -47,7 +46,7 @@ def set_dofs(u: fem.Function, sample: Sampler, name: str) -> None:
             values = elements.orient(mesh, element, cells, matrix @ values, dual=True)
         count = values.shape[1] * values.shape[2]
         u.x.array[dofs[:, first_dof : first_dof + count]] = values.reshape(cells.size, count)
-        first_dof, first_value = first_dof + count, first_value + size
+        first_dof += count
 
 
 def _functionals(element: Any) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ _HOLLOW_REACH, _SIDEWAYS = 0.03, np.array([1.0, 2.0, 4.0])
 # of the spot that is this many times as far out.
 _BEYOND = 4
 _TIE = 1e-6  # the relative difference up to which two cells are equally near
+_APEX = 1 - 1e-4  # above this height, the rational functions of a pyramid lose their gradients
 _STRAYS_AT_ONCE = 1000  # points; in a graded mesh, each may have very many cells within reach
 _SLANT = np.array([1.0, 0.7548776662, 0.5698402910])  # no two neighbours are level along it
 
@@ -105,6 +106,22 @@ class Locator:
         comm = self._mesh.comm
         start = comm.scan(len(points)) - len(points)
         return self(parallel.gather(comm, points), name), slice(start, start + len(points))
+
+    def around(self, point: Array, name: str) -> tuple[Evaluator, Array]:
+        """Evaluate at one point (1, gdim) in each of this rank's cells that meet there. Collective.
+
+        Also returns each cell's share of the angle, which gives the mean over a small ball.
+        """
+        located = self(point, name)
+        is_pyramid = self._mesh.topology.cell_name() == "pyramid"
+        if is_pyramid and self._mesh.comm.allreduce(int((located.reference[:, 2] > _APEX).any())):
+            raise ValueError(f"{name} is at the apex of a pyramid, which has no gradient; move it")
+        on_mesh = located.spread(self._mesh.comm, located.x)[:, : point.shape[1]]
+        _, cells, _, reference, inverse = self._holding(on_mesh)
+        angles = np.array(list(map(self._maps.angle, reference, inverse)))
+        return Evaluator(self._mesh, cells, reference), angles / self._mesh.comm.allreduce(
+            angles.sum()
+        )
 
     def _boxes(self, share: float) -> "geometry.BoundingBoxTree[Any]":
         """Return the cells' boxes, widened by this share of the mesh's largest cell."""

@@ -6,7 +6,9 @@ import numpy as np
 
 from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra import legendre
-from tmu_fem.volterra.panels import Panels, locate
+from tmu_fem.volterra.panels import Panels, locate, merge
+
+AT_ONCE = 2**21  # coefficients
 
 
 class Mixture:
@@ -63,3 +65,17 @@ def restrict(edges: Array, series: Array, pieces: Array) -> Array:
     x = 2 * offsets / (edges[panel + 1] - start) - 1
     restrictions = rule.to_series @ legendre.basis(x, size).T  # (pieces, n, n)
     return (restrictions @ series[panel]).transpose(1, 0, 2)
+
+
+def products(functions: Sequence[Panels]) -> Array:
+    """Return ∫ fⱼ fₖ for all pairs, with one restriction of each function."""
+    count = len(functions)
+    mixture, result = Mixture(functions, np.eye(count)), np.zeros((count, count))
+    edges, step = merge(mixture.edges), max(AT_ONCE // (count * mixture.terms), 1)
+    for start in range(0, edges.size - 1, step):
+        pieces = edges[start : start + step + 1]
+        series = mixture.on(pieces)
+        weights = np.diff(pieces) / (2 * np.arange(len(series))[:, None] + 1)
+        rows = (series * np.sqrt(weights)[..., None]).reshape(-1, count)
+        result += rows.T @ rows
+    return result

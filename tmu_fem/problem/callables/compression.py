@@ -132,7 +132,7 @@ def _fit(snapshots: Snapshots, to_vector: Map, a: float, b: float) -> _Fit:
     local = [np.einsum("ij,ij->i", part, part) for part in (vectors.T[:POINTS], series, misses)]
     squares = parallel.total(snapshots.comm, np.concatenate(local))
     if not np.isfinite(squares).all():
-        raise ValueError(f"the source f(x, t) overflows double precision near t = {a:.6g}")
+        raise ValueError(f"{snapshots.name} overflows double precision near t = {a:.6g}")
     at_points, by_degree, at_probes = squares[:POINTS], squares[POINTS:-2], squares[-2:]
     tails = width * np.sqrt(np.cumsum((by_degree * mean_squares(POINTS))[::-1])[::-1])
     error = _TAIL_FACTOR * tails[-2] + _PROBE_FACTOR * width * np.sqrt(at_probes.max())

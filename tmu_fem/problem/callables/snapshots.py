@@ -15,6 +15,7 @@ from tmu_fem.space.fields import Shape, values_at
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import POINTS
 
+SOURCE = "the source f(x, t)"
 GRAIN = 1e-12  # times that differ by less than this share count as one: f rounds them too
 
 _SCAN_TIMES = 2048  # evenly spaced, so that one falls in any pulse that lasts T/2000
@@ -30,10 +31,16 @@ class Snapshots:
     """The values of f(·, t) at this rank's points. An entry is one component at one point."""
 
     def __init__(
-        self, f: Callable[..., Any], x: Array, weights: Array, shape: Shape, comm: MPI.Intracomm
+        self,
+        f: Callable[..., Any],
+        x: Array,
+        weights: Array,
+        shape: Shape,
+        comm: MPI.Intracomm,
+        name: str = SOURCE,
     ) -> None:
         self._f, self._x, self._weights, self._shape, self.comm = f, x, weights, shape, comm
-        self._size = math.prod(shape)
+        self._size, self.name = math.prod(shape), name
         self.roots = np.repeat(np.sqrt(weights), self._size)  # × entries gives L² norms
 
     def __call__(self, times: Array) -> Array:
@@ -78,7 +85,7 @@ class Snapshots:
         return times[np.diff(times, prepend=-np.inf) >= gap]
 
     def _at(self, x: Array, t: float) -> Array:
-        name = f"the source f(x, t) at t = {t:.6g}"
+        name = f"{self.name} at t = {t:.6g}"
         return values_at(lambda x: self._f(x, t), x, self._shape, name)
 
     def _entry(self, entry: int, t: float) -> float:
@@ -91,10 +98,28 @@ class Snapshots:
         share = _SCOUTS / self.comm.allreduce(self._weights.size)
         kept = random.random(self._weights.size) < share
         x = np.ascontiguousarray(self._x[:, kept])
-        scouts = Snapshots(self._f, x, self._weights[kept], self._shape, self.comm)
+        scouts = Snapshots(self._f, x, self._weights[kept], self._shape, self.comm, self.name)
         mixing = scouts.roots[:, None] * random.standard_normal((scouts.roots.size, _SKETCH))
         parts = [scouts(batch) @ mixing for batch in times.reshape(-1, POINTS)]
         return parallel.total(self.comm, np.concatenate(parts))
+
+
+def change_of(
+    f: Callable[..., Any], shape: Shape, name: str, since: float = 0.0
+) -> Callable[..., Array]:
+    """Return the callable f(x, t) − f(x, since)."""
+    points = start = np.empty(0)
+
+    def at(x: Array, t: float) -> Array:
+        return values_at(lambda x: f(x, t), x, shape, f"{name} at t = {t:.6g}")
+
+    def change(x: Array, t: float) -> Array:
+        nonlocal points, start
+        if not np.array_equal(x, points):
+            points, start = x.copy(), at(x, since)
+        return (at(x, t) - start).T
+
+    return change
 
 
 def _misfit(values: Array) -> float:

@@ -13,9 +13,11 @@ from dolfinx.mesh import Mesh
 
 from tmu_fem.problem.boundary import Boundary
 from tmu_fem.problem.description import WaveProblem, check_problem
+from tmu_fem.problem.sources import MomentSource
 from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.garbage import collect_if_due
+from tmu_fem.runtime.progress import Progress
 from tmu_fem.space import fields
 from tmu_fem.space.points import Locator
 from tmu_fem.spacetime.cylinder.conditions import Conditions
@@ -66,7 +68,14 @@ class Cylinder:
                 "space-time meshes need a flat Ω of dimension 1 or 2, got a mesh of dimension "
                 f"{self.dim} in {V.mesh.geometry.dim}D"
             )
+        if any(isinstance(source, MomentSource) for source in problem.sources):
+            raise ValueError(
+                "space-time meshes take no MomentSource, whose wave has infinite energy; use "
+                "solve_wave, or a Source of some width"
+            )
         self.boundary = Boundary(problem)
+        with Progress(self.comm, None) as progress:
+            self.boundary.settle_fields(progress)
         locator = Locator(V.mesh)
         self.conditions = Conditions(problem, self.boundary, locator)
         self.medium = Medium(problem, locator)

@@ -26,27 +26,40 @@ class SupportSampler(SharedSampler):
         return super()._record(record)
 
 
-def ramped(signal: Panels, name: str) -> tuple[Panels, Array]:
-    """Return the continuous signal, and its relative change in energy and in displacement."""
-    values = signal.sampled()[0]
-    times, jumps = signal.edges[1:-1], signal.jumps()[1:]
-    real = np.abs(jumps) > ROUNDING * np.abs(values).max()
+def ramped(signals: list[Panels], name: str, from_zero: bool = False) -> tuple[list[Panels], Array]:
+    """Return the continuous signals, and their relative change in energy and in displacement.
+
+    They are the components of one vector, on common edges. `from_zero`, its start is a jump too.
+    """
+    edges, first = signals[0].edges, int(not from_zero)
+    values = np.array([signal.sampled()[0] for signal in signals])
+    times, jumps = edges[first:-1], np.array([signal.jumps()[first:] for signal in signals])
+    sizes = np.hypot.reduce(np.abs(jumps))
+    real = sizes > ROUNDING * _peak(values)
     if not real.any():
-        return signal, np.zeros(2)
-    times, jumps, span = times[real], jumps[real], np.ptp(values)
-    if (steps := np.abs(jumps) > LARGEST * span).any():
+        return signals, np.zeros(2)
+    times, jumps, sizes = times[real], jumps[:, real], sizes[real]
+    span = np.hypot.reduce(np.ptp(values, axis=1))
+    if (steps := sizes > LARGEST * span).any():
         raise ValueError(
-            f"{name} jumps at t = {times[steps][0]:.6g}, by {abs(jumps[steps][0]) / span:.0%} of "
+            f"{name} jumps at t = {times[steps][0]:.6g}, by {sizes[steps][0] / span:.0%} of "
             "its range, which takes infinite energy; give it a ramp"
         )
 
-    t0, T = signal.edges[[0, -1]]
-    steepest = np.abs(signal.derivative().sampled()[0]).max()
+    t0, T = edges[[0, -1]]
+    steepest = _peak(np.array([signal.derivative().sampled()[0] for signal in signals]))
     length = span / max(2 * steepest, span / (LONGEST * (T - t0)))
-    change = _saw_teeth(times, -jumps, length, t0, T)
-    result = signal + change
-    in_value, in_slope = _ratio(change, result), _ratio(change.derivative(), result.derivative())
-    return result, np.array([max(in_value, in_slope), in_value])
+    changes = [_saw_teeth(times, -heights, length, t0, T) for heights in jumps]
+    sums = [signal + change for signal, change in zip(signals, changes, strict=True)]
+    results = [Panels(sums[0].edges, one.series) for one in sums]  # shared edges save work
+    in_value = _ratio(changes, results)
+    in_slope = _ratio(*([f.derivative() for f in part] for part in (changes, results)))
+    return results, np.array([max(in_value, in_slope), in_value])
+
+
+def _peak(values: Array) -> float:
+    """Return the largest length of a column."""
+    return float(np.hypot.reduce(np.abs(values)).max())
 
 
 def _saw_teeth(times: Array, heights: Array, length: float, t0: float, T: float) -> Panels:
@@ -60,5 +73,5 @@ def _saw_teeth(times: Array, heights: Array, length: float, t0: float, T: float)
     return Panels(edges, np.array([means, -total / length * np.diff(edges) / 2]))
 
 
-def _ratio(f: Panels, g: Panels) -> float:
-    return float(np.sqrt(f.inner(f) / g.inner(g)))
+def _ratio(fs: list[Panels], gs: list[Panels]) -> float:
+    return float(np.sqrt(sum(f.inner(f) for f in fs) / sum(g.inner(g) for g in gs)))
