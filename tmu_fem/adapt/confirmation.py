@@ -11,7 +11,7 @@ from dolfinx.mesh import MeshTags
 
 from tmu_fem.adapt.estimate import SpatialError
 from tmu_fem.adapt.marking import Plan, can_refine, cell_count, refined
-from tmu_fem.adapt.spaces import unknowns
+from tmu_fem.space.elements import unknowns
 from tmu_fem.space.refinement.splitting import BOXES
 from tmu_fem.space.refinement.tagged_mesh import Descendant
 

@@ -10,10 +10,11 @@ from dolfinx.mesh import MeshTags
 from tmu_fem.adapt import obstacles
 from tmu_fem.adapt.marking import Plan, can_refine, cell_count, refined
 from tmu_fem.adapt.obstacles import BLIND, MANY_MODES, Obstacle
-from tmu_fem.adapt.spaces import degree_of, unknowns
+from tmu_fem.adapt.spaces import degree_of
 from tmu_fem.adapt.trial import TRUSTED, Trial, relative
 from tmu_fem.results.solution import MeshStep
 from tmu_fem.runtime.checks import TINY
+from tmu_fem.space.elements import unknowns
 from tmu_fem.space.refinement.splitting import BOXES
 
 SOLVE_SHARE = 0.4  # of tol, for the basis, the time mesh and the sources together

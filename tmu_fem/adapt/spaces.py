@@ -70,10 +70,6 @@ def check_build(build: Any, tags: tuple[MeshTags, ...]) -> None:
         ) from None
 
 
-def unknowns(V: fem.FunctionSpace) -> int:
-    return int(V.dofmap.index_map.size_global * V.dofmap.index_map_bs)
-
-
 def degree_of(V: fem.FunctionSpace) -> int:
     return int(V.ufl_element().degree)
 

@@ -19,6 +19,7 @@ from tmu_fem.problem.sources import DrivenBoundary
 from tmu_fem.results.solution import MeshStep, WaveSolution
 from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.runtime.progress import Progress
+from tmu_fem.space.elements import unknowns
 from tmu_fem.space.refinement.tagged_mesh import Descendant
 from tmu_fem.wave.options import Options
 from tmu_fem.wave.steps import Store, solve
@@ -127,7 +128,7 @@ class Trial:
 
     def _step(self, spatial: float, norm: float) -> MeshStep:
         error = math.hypot(self.solution.error, spatial)
-        return MeshStep(spaces.unknowns(self.V), error, norm, spatial)
+        return MeshStep(unknowns(self.V), error, norm, spatial)
 
     @property
     def reference(self) -> MeshStep | None:
@@ -170,7 +171,7 @@ class Trial:
 
     def _solved(self, problem: WaveProblem, tol: float | None) -> tuple[WaveSolution, str | None]:
         purpose = "" if problem is self.problem else "estimate with "
-        self._status.heading = f"{self._heading}{purpose}{spaces.unknowns(problem.V):,} unknowns: "
+        self._status.heading = f"{self._heading}{purpose}{unknowns(problem.V):,} unknowns: "
         self._status("assembling")
         solver = self.options.petsc_options or _solver_for(problem.V)
         options = self.options._replace(tol=tol, petsc_options=solver)
@@ -184,7 +185,7 @@ def relative(step: MeshStep) -> float:
 
 def _solver_for(V: fem.FunctionSpace) -> linear_solver.Options | None:
     """Ask for a factor on a graded 3D mesh, where iterations are slow and the factor is small."""
-    if V.mesh.topology.dim < 3 or spaces.unknowns(V) > LARGEST_FACTOR:
+    if V.mesh.topology.dim < 3 or unknowns(V) > LARGEST_FACTOR:
         return None
     smallest, largest = cell_sizes(V.mesh)
     return linear_solver.cholesky(V.mesh.comm.size, None) if largest > GRADED * smallest else None

@@ -5,7 +5,6 @@ adaptive sampling. Here it only reads the functions in an expression, which are 
 on each cell; the operators around them are applied by NumPy.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,42 +12,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy import special
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
 
 from tmu_fem.ode.mesh import Layout
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
+from tmu_fem.space.evaluation import ENTRYWISE
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.panels import Panels
-
-_OPERATORS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name.lower()) for name in ("Sqrt", "Exp", "Sin", "Cos", "Tan", "Abs")},
-    **{name: getattr(np, name.lower()) for name in ("Sinh", "Cosh", "Tanh", "Power", "Conj")},
-    **{name: getattr(operator, name.lower()) for name in ("EQ", "NE", "LE", "GE", "LT", "GT")},
-    "Sum": np.add,
-    "Product": np.multiply,
-    "Division": np.divide,
-    "Ln": np.log,
-    "Acos": np.arccos,
-    "Asin": np.arcsin,
-    "Atan": np.arctan,
-    "Atan2": np.arctan2,
-    "Erf": special.erf,
-    "BesselJ": special.jv,
-    "BesselY": special.yv,
-    "BesselI": special.iv,
-    "BesselK": special.kv,
-    "Real": np.real,
-    "Imag": np.imag,
-    "MinValue": np.minimum,
-    "MaxValue": np.maximum,
-    "AndCondition": np.logical_and,
-    "OrCondition": np.logical_or,
-    "NotCondition": np.logical_not,
-    "Conditional": np.where,
-}
 
 
 class NumpyExpression:
@@ -68,7 +40,7 @@ class NumpyExpression:
             raise ValueError(f"{name} must not hold a test or trial function")
         self.fields: list[Panels] = []  # the functions in the expression
         self._name = name
-        self._operators = _OPERATORS | ({"Product": _product} if zero_wins else {})
+        self._operators = ENTRYWISE | ({classes.Product: _product} if zero_wins else {})
         self._steps: list[tuple[Callable[..., Any], list[int]]] = []
         self._slots: dict[Any, int] = {node: slot for slot, node in enumerate(unknowns, 1)}
         self._unknowns = len(unknowns)
@@ -86,7 +58,7 @@ class NumpyExpression:
         if isinstance(node, classes.Variable):
             return self._compile(node.ufl_operands[0])
         if node not in self._slots:
-            if function := self._operators.get(type(node).__name__):
+            if function := self._operators.get(type(node)):
                 step = function, [self._compile(operand) for operand in node.ufl_operands]
             else:
                 step = self._leaf(node), [0]

@@ -28,6 +28,14 @@ def components(V: fem.FunctionSpace) -> list[tuple[Any, slice]]:
     return result
 
 
+def is_lagrange(V: fem.FunctionSpace) -> bool:
+    """Tell whether V is a continuous Lagrange space, of scalars, vectors or tensors."""
+    element = V.ufl_element()
+    if element.is_mixed or element.is_quadrature or element.discontinuous:
+        return False
+    return bool(element.element_family == basix.ElementFamily.P)
+
+
 def has_derivative_dofs(element: Any) -> bool:
     """Tell whether some dofs are derivatives, as in Hermite elements."""
     return any(
@@ -50,6 +58,11 @@ def require_point_values(element: Any, purpose: str) -> None:
             f"{purpose} needs values anywhere in a cell, and a quadrature element has them only at "
             "its own points; use a DG space"
         )
+
+
+def unknowns(V: fem.FunctionSpace) -> int:
+    """Count the dofs of all ranks."""
+    return int(V.dofmap.index_map.size_global * V.dofmap.index_map_bs)
 
 
 def cell_dofs(V: fem.FunctionSpace, cells: Array) -> Array:

@@ -32,12 +32,18 @@ Component = tuple[int, ...]
 
 _CHUNK = 2**16  # points × dofs of a cell in flight; each node of an expression keeps so many
 
-_ENTRYWISE: dict[type, Callable[..., Any]] = {
+_AS_IN_NUMPY = "Sqrt Exp Sin Cos Tan Sinh Cosh Tanh Asin Acos Atan Atan2 Abs Power Conj Real Imag"
+_COMPARISONS = "EQ NE LT LE GT GE"
+
+# What each of UFL's operators on scalars is for arrays.
+ENTRYWISE: dict[type, Callable[..., Any]] = {
+    **{getattr(nodes, name): getattr(np, name.lower()) for name in _AS_IN_NUMPY.split()},
+    **{getattr(nodes, name): getattr(operator, name.lower()) for name in _COMPARISONS.split()},
     nodes.Sum: operator.add,
     nodes.Product: operator.mul,
     nodes.Division: np.divide,
-    nodes.Power: np.power,
-    nodes.Abs: np.abs,
+    nodes.Ln: np.log,
+    nodes.Erf: scipy.special.erf,
     nodes.BesselJ: scipy.special.jv,
     nodes.BesselY: scipy.special.yv,
     nodes.BesselI: scipy.special.iv,
@@ -45,34 +51,9 @@ _ENTRYWISE: dict[type, Callable[..., Any]] = {
     nodes.MinValue: np.minimum,
     nodes.MaxValue: np.maximum,
     nodes.Conditional: np.where,
-    nodes.EQ: operator.eq,
-    nodes.NE: operator.ne,
-    nodes.LT: operator.lt,
-    nodes.LE: operator.le,
-    nodes.GT: operator.gt,
-    nodes.GE: operator.ge,
     nodes.AndCondition: np.logical_and,
     nodes.OrCondition: np.logical_or,
     nodes.NotCondition: np.logical_not,
-    nodes.Atan2: np.atan2,
-    nodes.Ln: np.log,
-    nodes.Erf: scipy.special.erf,
-    **{
-        getattr(nodes, name.title()): getattr(np, name)
-        for name in (
-            "sqrt",
-            "exp",
-            "cos",
-            "sin",
-            "tan",
-            "cosh",
-            "sinh",
-            "tanh",
-            "acos",
-            "asin",
-            "atan",
-        )
-    },
 }
 
 
@@ -143,7 +124,7 @@ class Evaluator:
 
     def _compute(self, node: Any, component: Component, indices: dict[int, int]) -> Any:
         operands = node.ufl_operands
-        if function := _ENTRYWISE.get(type(node)):
+        if function := ENTRYWISE.get(type(node)):
             return function(
                 *(self._value(a, component * bool(a.ufl_shape), indices) for a in operands)
             )

@@ -25,14 +25,6 @@ MOSTLY_AFFINE = 7  # a cantilever's slope² over its variance: so much may still
 FLAT = 1e-12  # of a body's squared extent: round-off, in a direction where it has none
 
 
-def is_lagrange(V: fem.FunctionSpace) -> bool:
-    """Tell whether V is a continuous Lagrange space, of scalars, vectors or tensors."""
-    element = V.ufl_element()
-    if element.is_mixed or element.is_quadrature or element.discontinuous:
-        return False
-    return bool(element.element_family == basix.ElementFamily.P)
-
-
 def squared_errors(V: fem.FunctionSpace, waves: Array, mu: Array, K: Array, M: Array) -> Array:
     """Return the squares of the waves' relative errors in energy. Collective.
 

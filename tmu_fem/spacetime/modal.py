@@ -36,7 +36,7 @@ class ModalPropagator:
         self._windows = windows = self.solution._windows
         self._locator = Locator(problem.V.mesh)
         self._cells = [(w, k) for w in windows.all for k in range(w.amplitudes.nodes.size - 1)]
-        size = 8 * (windows.degree + 1) * self._V.dofmap.index_map.size_global * self._V.dofmap.bs
+        size = 8 * (windows.degree + 1) * elements.unknowns(self._V)
         # A cache of a bound method would be a cycle, and keep the mesh until the next collection.
         series_on = functools.partial(_series_on, self._V, self._cells)
         self._series = functools.lru_cache(_CACHE_BYTES // size + 1)(series_on)

@@ -20,6 +20,7 @@ from tmu_fem.runtime.on_demand import OnDemand, Private
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.runtime.threads import one_blas_thread
 from tmu_fem.space import fields
+from tmu_fem.space.elements import unknowns
 from tmu_fem.spacetime import meshes
 from tmu_fem.spacetime.cylinder.domain import Cylinder
 from tmu_fem.spacetime.cylinder.interfaces import warn_if_cut
@@ -95,7 +96,7 @@ def solve_spacetime(
     with Progress(cylinder.comm, progress) as status:
         while True:
             before = f", from {_reached(history[-1], moving)}" if history else ""
-            status(f"solving for {_unknowns(W):,} unknowns{before}")
+            status(f"solving for {unknowns(W):,} unknowns{before}")
             u, errors, step = _step(Forms(cylinder, W, propagator, None), W, goal, petsc_options)
             ramps = cylinder.boundary.ramps[Norm.ENERGY] * step.norm
             inherited = modal.error if modal else ramps
@@ -113,7 +114,7 @@ def solve_spacetime(
             share = min(_SHARE, 0.1 + 4 * (1 - (goal * step.norm / history[-1].error) ** 2))
             mesh = meshes.refined(errors, share, cylinder.speed)
             W = fem.functionspace(mesh, element)
-            if _unknowns(W) > max_unknowns:
+            if unknowns(W) > max_unknowns:
                 obstacle = f"the limit of {max_unknowns:,} unknowns"
                 break
 
@@ -128,10 +129,6 @@ def solve_spacetime(
     on_demand = OnDemand(functions, stored.build, cylinder.comm)
     copy = Private(stored.copy, cylinder.comm)
     return SpacetimeSolution(on_demand, copy, history, converged, problem.T)
-
-
-def _unknowns(W: fem.FunctionSpace) -> int:
-    return int(W.dofmap.index_map.size_global * W.dofmap.index_map_bs)
 
 
 def _reached(step: Step, moving: float) -> str:
@@ -150,7 +147,7 @@ def _step(
         errors = cell_errors(forms, u, careful=True)
     if not math.isfinite((error := la.norm(errors.x)) + norm):
         raise ValueError("the energy overflows double precision; rescale the problem")
-    return u, errors, Step(_unknowns(W), float(error), norm, iterations)
+    return u, errors, Step(unknowns(W), float(error), norm, iterations)
 
 
 def _solve(forms: Forms, W: fem.FunctionSpace, options: Options | None) -> tuple[fem.Function, int]:
@@ -161,7 +158,7 @@ def _solve(forms: Forms, W: fem.FunctionSpace, options: Options | None) -> tuple
     b.scatter_reverse(la.InsertMode.add)
     fields.require_finite(W.mesh, b.array, "the load")
     forms.bcs[0].set(b.array, alpha=0.0)  # so that the solver's tolerance is of the equations alone
-    direct = W.mesh.topology.dim == 2 or _unknowns(W) <= _FACTORED
+    direct = W.mesh.topology.dim == 2 or unknowns(W) <= _FACTORED
     defaults = cholesky(W.mesh.comm.size, None) if direct else {"pc_type": "gamg"}
     with ExitStack() as cleanup:
         matrix = petsc.assemble_matrix(a, bcs=forms.bcs)
@@ -181,7 +178,7 @@ def _solve(forms: Forms, W: fem.FunctionSpace, options: Options | None) -> tuple
 
 def _round_off(u: fem.Function, cylinder: Cylinder) -> float:
     """Return the energy norm that rounding u's values, and solving for them, may leave."""
-    T, count = cylinder.problem.T, _unknowns(u.function_space)
+    T, count = cylinder.problem.T, unknowns(u.function_space)
     # A state's entries vary over Ω's size, over T, and not at all.
     spans = np.array([*[cylinder.diameter] * cylinder.dim, T, 1.0])[: cylinder.medium.width]
     rate = (np.sqrt(cylinder.medium.moduli).mean(axis=0) / spans).max()

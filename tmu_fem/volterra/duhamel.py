@@ -194,7 +194,6 @@ def _kicks_on(edges: Array, kicks: list[tuple[Array, Array]], columns: int) -> A
     return total
 
 
-def project(g: Panels, nodes: Array, degree: int, hidden: Array | None = None) -> Moments:
+def project(g: Panels, nodes: Array, degree: int, hidden: Array) -> Moments:
     """Project a function on the cells. For ω = 0 and the load WeakDerivative(g), z is g."""
-    forcing = Forcing(weak=g) if hidden is None else Forcing(weak=g, hidden=hidden)
-    return Duhamel.single(0.0, forcing, nodes[0]).moments(nodes, degree)
+    return Duhamel.single(0.0, Forcing(weak=g, hidden=hidden), nodes[0]).moments(nodes, degree)

@@ -12,7 +12,7 @@ from tmu_fem.evolution.system import System
 from tmu_fem.results.solution import WaveSolution
 from tmu_fem.results.windows import Windows
 from tmu_fem.runtime.checks import Array
-from tmu_fem.space.top_degree import is_lagrange
+from tmu_fem.space.elements import is_lagrange
 from tmu_fem.wave.budget.shares import DEFAULT_TOL
 from tmu_fem.wave.options import Options
 from tmu_fem.wave.spectrum import Spectrum, spectrum

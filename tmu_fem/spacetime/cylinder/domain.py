@@ -5,7 +5,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -19,19 +18,13 @@ from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.garbage import collect_if_due
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.space import fields
+from tmu_fem.space.elements import is_lagrange
 from tmu_fem.space.points import Locator
 from tmu_fem.spacetime.cylinder.conditions import Conditions
 from tmu_fem.spacetime.cylinder.medium import Medium, constant_speed
 
 MAX_CROSSINGS = 1e6  # of Ω by a wave: each takes at least one layer of cells
 _SLACK = 1e-7  # of Ω or of T: more than a mesh that passes `check_space` sticks out by
-
-
-def is_lagrange(V: fem.FunctionSpace) -> bool:
-    """Tell whether V is a continuous Lagrange space, of scalars or of vectors."""
-    element = V.ufl_element()
-    plain = len(V.value_shape) <= 1 and not element.is_mixed
-    return plain and element in ufl.H1 and element.element_family == basix.ElementFamily.P
 
 
 def check_points(x: Any, t: Any, dim: int, T: float) -> tuple[Array, Array]:
@@ -58,7 +51,7 @@ class Cylinder:
         V = problem.V
         collect_if_due(V)
         self.problem, self.comm, self.dim = problem, V.mesh.comm, V.mesh.topology.dim
-        if not is_lagrange(V):
+        if not is_lagrange(V) or len(V.value_shape) > 1:
             raise ValueError(
                 "space-time meshes need a continuous Lagrange space V of scalars or vectors, got "
                 f"{V.ufl_element()}; solve_wave takes mixed and other spaces"
