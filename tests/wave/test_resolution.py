@@ -211,6 +211,32 @@ def test_a_drift_hides_no_wave():
     assert warning and sol.at([0.5], [10.0]) == pytest.approx(10, rel=1e-3)
 
 
+def test_a_driven_drift_neither_hides_a_pulse_nor_counts_as_one():
+    def driven(n, speed):
+        V = space(n, 2)
+        end = DrivenBoundary(wall(V, 1.0, left), lambda t: speed * t + Ricker(4)(t))
+        return solved(WaveProblem(V, T=2, v0=speed, sources=end))[1]
+
+    assert figures(driven(12, 1e4))[0] == figures(driven(12, 0.0))[0] > 0.3
+    assert driven(60, 1e4) is None
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_thin_strip_that_is_driven_along_its_side_is_judged_by_its_lag(degree):
+    """It follows the side s(t), less the lag s̈ y (2h − y)/2: one quadratic cell holds that."""
+    h = 0.01
+    V = fem.functionspace(plate([10, 1], 1, h).mesh, ("P", degree))
+    side = DrivenBoundary(wall(V, 1.0, lambda x: x[1] < 1e-12), lambda t: np.sin(3 * t) ** 6)
+    sol, warning = solved(WaveProblem(V, T=1, sources=side), tol=1e-7)
+    points, sine = POINTS[:, :2] * [1, h], np.sin(3 * TIMES)
+    lag = np.outer(points[:, 1] * (h - points[:, 1] / 2), 270 * sine**4 - 324 * sine**6)
+    error = np.linalg.norm(sine**6 - sol.at(points, TIMES) - lag) / np.linalg.norm(lag)
+    if degree == 1:
+        assert 1 / 3 < figures(warning)[1] / error < 3
+    else:
+        assert error < 0.01 and warning is None
+
+
 @pytest.mark.parametrize("data", [{}, {"u0": 1.0}, {"v0": 1.0}])
 def test_no_wave_gives_no_warning(data):
     assert solved(WaveProblem(space(2, 1), T=10, **data))[1] is None

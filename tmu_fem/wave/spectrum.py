@@ -52,7 +52,11 @@ def spectrum(V: fem.FunctionSpace, system: System, windows: Windows) -> Spectrum
 
 
 class _Samples:
-    """The modes' amplitudes at a few times, which lie densely where the time mesh is fine."""
+    """The modes' amplitudes at a few times, which lie densely where the time mesh is fine.
+
+    They are relative to the static response to the drivers. The evolution's own also hold what
+    cancels a driver's lift, which is steep and as large as the driver, but is no wave.
+    """
 
     def __init__(self, window: Window) -> None:
         self.evolution, nodes = window.evolution, window.amplitudes.nodes
@@ -64,7 +68,10 @@ class _Samples:
         degree = len(window.amplitudes.series) - 1
         step = np.diff(nodes)[(_PLACES * (nodes.size - 1)).astype(int)] / degree**2
         before, after = np.clip([self.times - step, self.times + step], nodes[0], nodes[-1])
-        y, rates = window.amplitudes(np.concatenate([self.times, before, after]))
+        times = np.concatenate([self.times, before, after])
+        state, signals = window.amplitudes(times), self.evolution.lifts.at(times)
+        self.velocity = state[1, :TIMES], signals[1, :TIMES]  # the factors of modes and lifts
+        y, rates = state + signals[..., 1:] @ self.evolution.static_shares()[1:]  # u0 is the first
         self.y, self.rate = y[:TIMES], rates[:TIMES]
         self.acceleration = (rates[-TIMES:] - rates[TIMES:-TIMES]) / (after - before)[:, None]
         self.kinetic = self.integral(self.rate**2)
@@ -96,8 +103,7 @@ def _decay_rates(system: System, samples: _Samples) -> Array:
     rates = np.zeros(evolution.omega.size) if modal is None else modal
     if C is None:
         return rates
-    signals = evolution.lifts.at(samples.times)[1]
-    velocities = evolution.vectors(samples.mixes @ samples.rate, samples.mixes @ signals)
+    velocities = evolution.vectors(*(samples.mixes @ factors for factors in samples.velocity))
     lost, held = (sum(matrices.dot(v, A @ v) for v in velocities) for A in (C, matrices.full_M))
     return rates + lost / max(held, 1e-300)
 
