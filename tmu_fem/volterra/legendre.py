@@ -56,7 +56,11 @@ def evaluate(series: Array, x: Array) -> Array:
 
 def basis(x: Array, size: int) -> Array:
     """Return P₀(x) … P_{size−1}(x), along a new first axis."""
-    return np.moveaxis(legendre.legvander(x, size - 1), -1, 0)
+    rows = np.empty((size, *x.shape))
+    rows[0], rows[1:2] = 1.0, x
+    for n in range(2, size):
+        rows[n] = (rows[n - 1] * x * (2 * n - 1.0) - rows[n - 2] * (n - 1.0)) / n
+    return rows
 
 
 @cache
@@ -76,8 +80,6 @@ def padded(series: Array, size: int) -> Array:
 
 def mean_square(series: Array, first: int = 0) -> Array:
     """Return the mean of |Σ cₙPₙ|² over the interval, with n ≥ `first`."""
-    total = np.zeros(series.shape[1:])
-    for n in range(first, len(series)):
-        c = series[n]
-        total += (c.real**2 + c.imag**2 if np.iscomplexobj(c) else c**2) / (2 * n + 1)
-    return total
+    c, means = series[first:], 1 / (2 * np.arange(first, len(series)) + 1)
+    parts = (c.real, c.imag) if np.iscomplexobj(c) else (c,)
+    return np.asarray(sum(np.einsum("n,n...,n...->...", means, part, part) for part in parts))

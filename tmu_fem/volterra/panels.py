@@ -92,9 +92,12 @@ class Panels:
         own, series = self.edges[first : last + 2], self.series[:, first : last + 1]
         if np.array_equal(own, edges):
             return series
-        counts = np.diff(np.searchsorted(edges[:-1], own[1:-1]), prepend=0, append=edges.size - 1)
-        start, width = np.repeat(own[:-1], counts), np.repeat(np.diff(own), counts)
-        ratio = np.diff(edges) / width
+        firsts = np.concatenate([[0], edges[:-1].searchsorted(own[1:-1]), [edges.size - 1]])
+        counts = firsts[1:] - firsts[:-1]
+        if len(series) == 1:
+            return series.repeat(counts, axis=1)
+        start, width = own[:-1].repeat(counts), (own[1:] - own[:-1]).repeat(counts)
+        ratio = (edges[1:] - edges[:-1]) / width
 
         bounds = _restriction_bounds(len(series)) @ np.abs(series)
         largest = (bounds / np.maximum(bounds[0], TINY)).max(axis=1)
@@ -156,18 +159,19 @@ def chopped(series: Array, noise: Array | float) -> Array:
 
 def locate(edges: Array, t: Array | float) -> Array:
     """Return the interval that holds each time; the last interval is closed."""
-    return np.clip(np.searchsorted(edges, t, side="right") - 1, 0, edges.size - 2)
+    return edges[1:-1].searchsorted(t, side="right")
 
 
 def between(times: Array, a: float, b: float) -> Array:
     """Return those of the sorted `times` that are strictly between a and b."""
-    return times[np.searchsorted(times, a, side="right") : np.searchsorted(times, b)]
+    return times[times.searchsorted(a, side="right") : times.searchsorted(b)]
 
 
 def merge(arrays: Iterable[Array]) -> Array:
     """Return the union of sorted arrays, in linear time."""
-    times = np.sort(np.concatenate(list(arrays)), kind="stable")
-    return times[np.diff(times, prepend=-np.inf) > 0]
+    times = np.concatenate([[-np.inf], *arrays])
+    times.sort(kind="stable")
+    return times[1:][times[1:] > times[:-1]]
 
 
 def subdivide(edges: Array, parts: Array) -> Array:

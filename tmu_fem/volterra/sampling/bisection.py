@@ -32,6 +32,9 @@ CROWD, SCOUTS = 2**12, 64  # from so many panels to split, so many are tried at 
 _BATCH = 2**12  # panels fitted at once: small enough for the cache
 
 _PROBES = np.array([-1.0, 1.0]) * (1 - 2 * PROBE)  # on [−1, 1]
+_PLACES = np.append(legendre.gauss(POINTS).points, _PROBES)
+_TO_VALUES = legendre.basis(_PLACES, POINTS).T  # from a series to those places
+_TO_SLOPES = _TO_VALUES @ legendre.differentiation(POINTS)
 
 
 class InfiniteLoad(ValueError):
@@ -151,7 +154,7 @@ def sample_times(a: Array, b: Array) -> Array:
 def interpolate(values: Array) -> tuple[Array, Array]:
     """Return the series through values at `sample_times`, and an estimate of its error."""
     series = legendre.fit(values[:POINTS])
-    ends = legendre.basis(_PROBES, POINTS).T @ series
+    ends = _TO_VALUES[POINTS:] @ series
     misses = np.abs(ends - values[POINTS:]).max(axis=0)
     return series, np.abs(series[-2:]).sum(axis=0) + PROBE_WEIGHT * misses
 
@@ -168,9 +171,8 @@ def _fit(integrand: Integrand, a: Array, b: Array) -> _Fit:
 
     # The times were rounded. Move the values back to where they belong, to first order.
     ulps = (b - a) / integrand.ulp(a, b)
-    x = np.append(legendre.gauss(POINTS).points, _PROBES)
-    slopes = legendre.basis(x, POINTS).T @ legendre.differentiation(POINTS) @ legendre.fit(inner)
-    values -= slopes * (2 * (t - a) / (b - a) - 1 - x[:, None]) * (ulps > SLOPE_ULPS)
+    slopes = _TO_SLOPES @ legendre.fit(inner)
+    values -= slopes * (2 * (t - a) / (b - a) - 1 - _PLACES[:, None]) * (ulps > SLOPE_ULPS)
 
     series, error = interpolate(values)
     series[1:, ulps <= SLOPE_ULPS] = 0.0
