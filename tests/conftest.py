@@ -10,6 +10,9 @@ from tests.support.compiled_forms import compile_plainly
 from tests.support.ranks import TIMEOUT, Team, command, environment, run_here
 
 os.environ.setdefault("MPLBACKEND", "agg")
+# New processes keep their freed memory. glibc would map and clear each large array anew.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 
 # These start first, so that no worker is left alone with a long file at the end.
 LONGEST = [
@@ -89,3 +92,16 @@ def script(tmp_path_factory):
     yield run
     for status, complaints in [team.close() for team in teams.values()]:
         assert status == 0, complaints
+
+
+@pytest.fixture
+def rough_pictures(monkeypatch):
+    """Nobody looks at these pictures, so they are not laid out, and have few ticks."""
+    from matplotlib import rcParams
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import Locator
+
+    lay_out = Figure.set_layout_engine
+    monkeypatch.setattr(Figure, "set_layout_engine", lambda self, *_, **__: lay_out(self, "none"))
+    monkeypatch.setattr(Locator, "raise_if_exceeds", lambda _, ticks: ticks[:2])
+    monkeypatch.setitem(rcParams, "axes.titley", 1.0)

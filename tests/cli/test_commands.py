@@ -45,6 +45,7 @@ def test_solve_a_file(tmp_path):
     assert u == pytest.approx(-((np.linspace(1, 3, 5) - 1) ** 3), abs=1e-12) and t[0] == 1
 
 
+@pytest.mark.usefixtures("rough_pictures")
 def test_convergence_derives_the_load_and_the_initial_data():
     words = "convergence --exact exp(t)*cos(3*t) --t0 0.5 --T 2 --mu 0 1e4 --degree 1 3 --cells 64"
     assert main([*words.split(), "128", "--csv=c.csv", "--latex=c.tex", "--plot=c.pdf"]) == 0

@@ -68,6 +68,7 @@ def test_a_closed_pipe_is_one_line_and_no_crash(python):
 
 
 @pytest.mark.parametrize("name", ["u.csv", "u.png", "u.jpg", "u.pdf", "u.svg"])
+@pytest.mark.usefixtures("rough_pictures")
 def test_a_file_that_runs_out_of_room_is_named_and_kept(tmp_path, capsys, name):
     words = f"solve --load 1 --mu 1 --T 1 --points 99 --{'csv' if 'csv' in name else 'plot'} {name}"
     assert main(words.split()) == 0

@@ -20,13 +20,11 @@ DEMOS = Path(__file__).parents[2] / "demos"
 
 
 @pytest.fixture
-def demo(tmp_path, monkeypatch):
-    # Nobody looks at these pictures, so they are small, and not laid out.
-    save, lay_out = Figure.savefig, Figure.set_layout_engine
+def demo(tmp_path, monkeypatch, rough_pictures):
+    save = Figure.savefig
     monkeypatch.setattr(
         Figure, "savefig", lambda *given, **more: save(*given, **{"dpi": 30} | more)
     )
-    monkeypatch.setattr(Figure, "set_layout_engine", lambda self, *_, **__: lay_out(self, "none"))
 
     def run(name, *arguments, picture=True):
         monkeypatch.setattr(sys, "argv", [name, *arguments])
@@ -104,7 +102,6 @@ def test_no_cfl_condition(demo):
 def test_layered_medium(demo, tmp_path, monkeypatch):
     """The reference is the right half of a wider ground, with a mirror through the shot."""
     monkeypatch.setattr(Axis, "draw", lambda *_: None)  # ticks take most of a frame's time
-    monkeypatch.setitem(plt.rcParams, "axes.titley", 1.0)
     found = demo("layered_medium")
     arrivals = found["t"][found["traces"][:5].argmax(axis=1)] - 0.3
     assert arrivals == pytest.approx(found["offsets"][:5] - 0.5, abs=0.03)

@@ -21,6 +21,7 @@ API = TEXTS["api.md"]
 
 
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if SNIPPET.search(text)])
+@pytest.mark.usefixtures("rough_pictures")
 def test_snippets_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {}

@@ -48,7 +48,7 @@ def test_forms_go_into_linear_problem_with_multigrid():
     W = fem.functionspace(slab([12, 12], shake=0.2), ("P", 2))
     a, L, bcs = spacetime_forms(problem, W)
     A = fem.assemble_matrix(fem.form(a), bcs=bcs).to_dense()
-    assert pytest.approx(A.T) == A and np.linalg.eigvalsh(A).min() > 0
+    assert np.abs(A - A.T).max() <= 1e-12 and np.linalg.eigvalsh(A).min() > 0
     options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11}
     solver = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="st_", petsc_options=options)
     direct = solve_spacetime(problem, mesh=W.mesh, degree=2).function

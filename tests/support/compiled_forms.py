@@ -17,10 +17,12 @@ from types import SimpleNamespace
 import cffi
 import ffcx.compiler
 from ffcx import naming
-from ffcx.codegeneration import get_include_path, jit
+from ffcx.codegeneration import get_include_path, get_signature, jit
 
 KNOWN_FFCX = "0.11."  # any other keeps its own way, since we lean on its inner workings
-COMPILER = ["cc", "-std=c17", "-Og", "-pipe", "-fPIC", "-shared", "-nostdlib"]
+COMPILER = ["cc", "-std=c17", "-Og", "-pipe", "-fPIC"]
+LIBRARY = ["-shared", "-nostdlib", "-x", "c", "-", "-lm"]
+HEADERS = "".join(f"#include <{name}.h>\n" for name in ("math", "stdlib", "string", "ufcx"))
 
 
 def compile_plainly():
@@ -59,9 +61,23 @@ def _compiled(kind, objects, options, cache_dir, **_):
 
 
 def _build(code, library):
-    """The library gets its name when it is whole, so processes share the cache with no lock."""
-    library.parent.mkdir(parents=True, exist_ok=True)
-    draft = library.with_suffix(f".{os.getpid()}")
-    words = [*COMPILER, "-I", get_include_path(), "-o", draft, "-x", "c", "-", "-lm"]
+    _compile(code, library, "-include", _precompiled(library.parent), *LIBRARY)
+
+
+@functools.cache
+def _precompiled(folder):
+    """Return a header of what every form includes. Reading that anew is a quarter of a build."""
+    folder.mkdir(parents=True, exist_ok=True)
+    header = folder / f"plain_{get_signature()}.h"
+    if not (compiled := header.with_suffix(".h.gch")).exists():
+        header.write_text(HEADERS)
+        _compile("", compiled, header)
+    return header
+
+
+def _compile(code, target, *options):
+    """The target gets its name when it is whole, so processes share the cache with no lock."""
+    draft = target.with_suffix(f".{os.getpid()}")
+    words = [*COMPILER, "-I", get_include_path(), "-o", draft, *options]
     subprocess.run(words, input=code.encode(), check=True)
-    draft.replace(library)
+    draft.replace(target)

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
+from tests.support.waves import frames
 from tmu_fem import solve_wave
 from tmu_fem.evolution import choice
 from tmu_fem.evolution.chebyshev.method import Chebyshev
@@ -43,8 +44,7 @@ def chosen(problem, **options):
 
 def distance(problem, ours, theirs):
     """Return the relative distance of two displacements, over the dofs and some times."""
-    owned = problem.V.dofmap.index_map.size_local * problem.V.dofmap.bs
     times = problem.T * (np.arange(23) + 0.4) / 23
-    found, expected = (np.array([sol(t).x.array[:owned] for t in times]) for sol in (ours, theirs))
+    found, expected = frames(ours, times), frames(theirs, times)
     squares = MPI.COMM_WORLD.allreduce(np.sum(np.square([found - expected, expected]), axis=(1, 2)))
     return float(np.sqrt(squares[0] / squares[1]))

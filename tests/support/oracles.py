@@ -1,13 +1,16 @@
 """Second routes to the package's numbers. Nothing here imports tmu_fem."""
 
+import functools
 import itertools
 
 import numpy as np
 from numpy.polynomial import Legendre, legendre
 
+_gauss = functools.cache(legendre.leggauss)
+
 
 def composite_gauss(edges, points=40):
-    x, w = legendre.leggauss(points)
+    x, w = _gauss(points)
     a, h = np.asarray(edges)[:-1, None], np.diff(edges)[:, None]
     return (a + h * (x + 1) / 2).ravel(), (h * w / 2).ravel()
 

@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import linalg
 
-from tests.support.waves import dense, wall
+from tests.support.waves import dense, frames, wall
 from tmu_fem import Impulse, Piecewise, PointSource, Source, WaveProblem
 
 KINDS = ("string", "beam", "plate", "block")
@@ -151,11 +151,11 @@ class Draw:
         dt = np.diff(edges)
         t = edges[:-1] + dt * np.random.default_rng(0).random(dt.size)
         u, v = self.exact(t)
-        du = u - [sol(time).x.array for time in t]
+        du = u - frames(sol, t)
         size = np.sqrt(np.sum(dt @ (u @ body.M * u)))
         if norm == "displacement":
             return np.sqrt(np.sum(dt @ (du @ body.M * du))), 1e-12 * size
-        dv = v - [sol.derivative(time).x.array for time in t]
+        dv = v - frames(sol, t, 1)
         square = np.sum(dt @ (dv @ body.M * dv)) + np.sum(dt @ (du @ body.B.T) ** 2)
         return np.sqrt(square), 1e-14 * body.omega[-1] * size
 

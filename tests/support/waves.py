@@ -66,6 +66,11 @@ def dense(form):
     )
 
 
+def frames(sol, times, order=0):
+    """Return the owned entries of u, or of a derivative, by time: far quicker than each sol(t)."""
+    return sol._windows.vectors(np.asarray(times), order)
+
+
 def distance_from_exponential(sol, K, M, fixed=(), u0=0.0, v0=0.0, b=0.0, rate=0.0, steps=301):
     """Return the error and the norm for M ü + K u = b cos(rate × t), with `fixed` dofs kept at u0.
 
@@ -81,13 +86,13 @@ def distance_from_exponential(sol, K, M, fixed=(), u0=0.0, v0=0.0, b=0.0, rate=0
     dt = sol.nodes[-1] / steps
     half = expm(system * dt / 2)
     state = half @ np.concatenate([u0 + np.zeros(n), v0 + np.zeros(n), [1, 0]])
-    error = norm = 0.0
-    for t in (np.arange(steps) + 0.5) * dt:
-        u, v = state[:n], state[n : 2 * n]
-        du, dv = u - sol(t).x.array, v - sol.derivative(t).x.array
-        error, norm = error + du @ K @ du + dv @ M @ dv, norm + u @ K @ u + v @ M @ v
-        state = half @ (half @ state)
-    return np.sqrt(error * dt), np.sqrt(norm * dt)
+    states, whole = [state], half @ half
+    for _ in range(steps - 1):
+        states.append(whole @ states[-1])
+    u, v, _ = np.hsplit(np.array(states), [n, 2 * n])
+    times = (np.arange(steps) + 0.5) * dt
+    pairs = (u - frames(sol, times), v - frames(sol, times, 1)), (u, v)
+    return tuple(np.sqrt(dt * np.sum(u @ K * u + v @ M * v)) for u, v in pairs)
 
 
 K = 1.25 * np.pi

@@ -1,5 +1,6 @@
 """The kernel's moments against quadrature, without a mesh."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -12,6 +13,16 @@ from tmu_fem.volterra.duhamel import Duhamel
 from tmu_fem.volterra.forcing import Sampler
 
 
+@functools.cache
+def closed_form(a, b, kick, omega):
+    """Return a rule on (a, b), and z at its points."""
+    t, w = composite_gauss(np.unique(np.clip([*np.linspace(a, b, 30), kick], a, b)))
+    s, ws = composite_gauss(np.linspace(0, 1, 30))
+    z = t**2 * (np.exp(1j * omega * np.outer(t, 1 - s)) @ (s * ws))
+    z += (3 + 1j) * np.exp(1j * omega * t) + 2 * (t > kick) * np.exp(1j * omega * (t - kick))
+    return t, w, z
+
+
 @pytest.mark.parametrize("degree", [1, 5, 20])
 def test_moments_match_the_closed_form_on_both_sides_of_every_threshold(degree):
     omega = np.array([0, 1e-6, 1, 20, 26.6, 26.7, 60, 140, 900])
@@ -20,11 +31,8 @@ def test_moments_match_the_closed_form_on_both_sides_of_every_threshold(degree):
     duhamel = Duhamel(omega, [Sampler(0, 1).forcing(load)], np.ones((1, 9)), 0, np.full(9, 1j))
     moments = duhamel.moments(nodes, degree)
     for k, (a, b) in enumerate(itertools.pairwise(nodes)):
-        t, w = composite_gauss(np.unique(np.clip([*np.linspace(a, b, 30), kick], a, b)))
-        s, ws = composite_gauss(np.linspace(0, 1, 30))
         for j, om in enumerate(omega):
-            z = t**2 * (np.exp(1j * om * np.outer(t, 1 - s)) @ (s * ws))
-            z += (3 + 1j) * np.exp(1j * om * t) + 2 * (t > kick) * np.exp(1j * om * (t - kick))
+            t, w, z = closed_form(a, b, kick, om)
             P = legendre.legvander(2 * (t - a) / (b - a) - 1, degree)
             series = np.linalg.lstsq(P * np.sqrt(w)[:, None], z * np.sqrt(w))[0]
             assert moments.series[:, k, j] == pytest.approx(series, abs=1e-11)

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 from scipy.integrate import quad, solve_ivp
 
-from tests.support.waves import box, dense, left, wall
+from tests.support.waves import box, dense, frames, left, wall
 from tmu_fem import (
     PML,
     AccuracyWarning,
@@ -101,7 +101,7 @@ def true_error(problem, sol, norm, load=lambda t: 0.0, C=0.0, v0=0.0, breaks=())
         return np.append(dU.x.array, inverse @ force)
 
     times = T * (np.arange(120) + np.random.default_rng(0).random(120)) / 120
-    found = np.array([[sol(t).x.array, sol.derivative(t).x.array] for t in times])
+    found = np.stack([frames(sol, times), frames(sol, times, 1)], axis=1)
     y, exact = np.append(sol(0).x.array, v0 + np.zeros(len(M))), []
     atol = 1e-10 * np.repeat(abs(found).max(axis=(0, 2)), len(M))
     for a, b in zip([0, *breaks], [*breaks, T], strict=True):
