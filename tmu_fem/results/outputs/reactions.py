@@ -11,7 +11,6 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from tmu_fem.evolution.lifts import STIFFNESS
 from tmu_fem.evolution.system import System, Term
 from tmu_fem.problem.boundary import held_by
 from tmu_fem.problem.sources import DrivenBoundary
@@ -20,8 +19,6 @@ from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.space import fields
 from tmu_fem.volterra.forcing import Forcing
-
-RIGID = 1e-6  # ωT: a mode below that has no modal damping
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +98,6 @@ class Supports:
         """
         evolution, omega = window.evolution, window.evolution.omega
         of_modes, of_lifts = np.hsplit(rates, [omega.size])
-        relative = of_modes + of_lifts @ evolution.coupling[STIFFNESS] / omega**2
-        factors = np.where(omega * evolution.span[1] > RIGID, 2 * self.ratio / omega, 0.0)
+        relative = of_modes + of_lifts @ evolution.static_shares()
+        factors = np.where(evolution.rigid, 0.0, 2 * self.ratio / omega)
         return np.hstack([relative * factors, 0 * of_lifts])
