@@ -7,7 +7,6 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -62,6 +61,13 @@ class CellPoints:
         return values.reshape(self._cells[cells].size, len(self.points), *expression.ufl_shape)
 
     def volumes(self) -> Array:
-        """Return the volume of each cell, were its map as at each point. Collective."""
-        reference = basix.cell.volume(self.mesh.basix_cell())
-        return self.evaluate(abs(ufl.JacobianDeterminant(self.mesh))) * reference
+        """Return the volume of each cell, were its map as at each point, as (cells, points)."""
+        is_affine = self.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        J = self.at(self.points[: 1 if is_affine else None]).jacobians()
+        volumes = np.abs(determinants(J)) * basix.cell.volume(self.mesh.basix_cell())
+        return np.broadcast_to(volumes, (self._cells.size, len(self.points)))
+
+
+def determinants(J: Array) -> Array:
+    """Return those of Jacobians (..., gdim, tdim). On a surface they have no sign."""
+    return np.linalg.det(J) if J.shape[-2] == J.shape[-1] else np.sqrt(np.linalg.det(J.mT @ J))

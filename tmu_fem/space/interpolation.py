@@ -17,7 +17,7 @@ from dolfinx.mesh import Mesh
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.space import elements
-from tmu_fem.space.cells import CellPoints
+from tmu_fem.space.cells import CellPoints, determinants
 
 _SAME = 1e-8  # the relative difference that round-off in a field or a mesh may explain
 _FIT_DEGREE = 8  # of the polynomial whose derivatives stand for a field's: far above Hermite's 3
@@ -65,14 +65,13 @@ def _functionals(element: Any) -> tuple[Array, Array]:
 
 def _pulled_back(element: Any, values: Array, J: Array) -> Array:
     """Undo a Piola map, for values (cells, points, size) and J (cells, points, gdim, tdim)."""
-    metric, (gdim, tdim) = J.mT @ J, J.shape[2:]
-    determinant = np.linalg.det(J) if gdim == tdim else np.sqrt(np.linalg.det(metric))
+    determinant, (gdim, tdim) = determinants(J), J.shape[2:]
     if element.map_type == basix.MapType.L2Piola:
         return values * determinant[..., None]
     if element.map_type in (basix.MapType.covariantPiola, basix.MapType.doubleCovariantPiola):
         A = J.mT
     else:
-        A = determinant[..., None, None] * np.linalg.solve(metric, J.mT)
+        A = determinant[..., None, None] * np.linalg.solve(J.mT @ J, J.mT)
     if len(element.reference_value_shape) == 1:
         return (A @ values[..., None])[..., 0]
     return (A @ values.reshape(*J.shape[:2], gdim, gdim) @ A.mT).reshape(*J.shape[:2], tdim**2)

@@ -35,7 +35,7 @@ class Quadrature(CellPoints):
         self.dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})
 
     def weights(self) -> Array:
-        """Return the weights of the points. Collective."""
+        """Return the weights of the points."""
         return (self.volumes() * self.reference_weights / self.reference_weights.sum()).ravel()
 
     def coefficient(self, shape: Shape) -> tuple[fem.Function, Array]:

@@ -6,7 +6,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -17,9 +16,9 @@ from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.garbage import collect_if_due
 from tmu_fem.runtime.progress import Progress
-from tmu_fem.space import fields
 from tmu_fem.space.elements import is_lagrange
 from tmu_fem.space.points import Locator
+from tmu_fem.space.quadrature import Quadrature
 from tmu_fem.spacetime.cylinder.conditions import Conditions
 from tmu_fem.spacetime.cylinder.medium import Medium, constant_speed
 
@@ -100,8 +99,7 @@ class Cylinder:
 
     @cached_property
     def area(self) -> float:
-        mesh = self.problem.V.mesh
-        return fields.integral(mesh, 1 * ufl.dx(mesh, degree=2 * mesh.geometry.cmaps[0].degree))
+        return _volume(self.problem.V.mesh)
 
     @property
     def diameter(self) -> float:
@@ -143,9 +141,15 @@ class Cylinder:
                 f"time, the mesh's last coordinate, spans [{first:.10g}, {last:.10g}], but the "
                 f"problem has [0, T] = [0, {T:.10g}]"
             )
-        volume = fields.integral(mesh, 1 * ufl.dx(mesh, degree=3 * mesh.geometry.cmaps[0].degree))
+        volume = _volume(mesh)
         if abs(volume - self.area * T) > 1e-8 * volume:
             raise ValueError(
                 f"the space-time mesh has the volume {volume:.9g}, but Ω × (0, T) has "
                 f"{self.area * T:.9g}; both meshes must have the same boundary, curved or not"
             )
+
+
+def _volume(mesh: Mesh) -> float:
+    """Return it exactly, also for curved cells. Collective."""
+    degree = mesh.topology.dim * mesh.geometry.cmaps[0].degree
+    return float(mesh.comm.allreduce(Quadrature(mesh, degree).weights().sum()))
