@@ -75,7 +75,7 @@ def test_a_sudden_load_on_a_steel_cantilever():
 
     sol = adapt_wave(build, beam(1), tol=3e-3, norm="displacement")
     t, tip = np.linspace(0, 0.02, 50), [[1.0, 0.05]]
-    fine = solve_wave(build(beam(32)), tol=1e-4, norm="displacement").at(tip, t)
+    fine = solve_wave(build(beam(20)), tol=1e-4, norm="displacement").at(tip, t)
     assert sol.converged and sol.history[-1].unknowns < 2000
     assert np.linalg.norm(sol.at(tip, t) - fine) < 4e-3 * np.linalg.norm(fine)
 

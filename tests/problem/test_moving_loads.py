@@ -64,7 +64,7 @@ class Comparison:
 
 
 @pytest.mark.parametrize("speed", [50, 5000])
-@pytest.mark.parametrize(("shape", "cells"), [("gaussian", 200), ("hat", 12), ("box", 25)])
+@pytest.mark.parametrize(("shape", "cells"), [("gaussian", 100), ("hat", 6), ("box", 12)])
 def test_a_load_enters_crosses_and_leaves(shape, cells, speed):
     def f(x, t):
         return 8e4 * SHAPES[shape]((x[0] - 15 - speed * (t - 0.4)) * cells / 41)

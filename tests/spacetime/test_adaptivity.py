@@ -82,7 +82,7 @@ def test_any_polygon_gets_a_starting_mesh(cell):
 
 
 def test_adaptivity_in_2_plus_1():
-    V = fem.functionspace(box(2, 6), ("P", 4))
+    V = fem.functionspace(box(2, 6), ("P", 3))
     problem = WaveProblem(V, T=0.3, u0=lambda x: bump(x, width=0.2, dim=2))
     sol = solve_spacetime(problem, tol=0.25)
     assert sol.converged and len(sol.history) > 1

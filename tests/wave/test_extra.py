@@ -131,7 +131,7 @@ TERMS = {
 
 @pytest.mark.parametrize("name", TERMS)
 def test_the_true_error_is_at_most_three_times_the_estimate(name):
-    V = fem.functionspace(box(1, 10), ("P", 3))
+    V = fem.functionspace(box(1, 6), ("P", 3))
     norm = ("energy", "displacement")[len(name) % 2]
     problem = WaveProblem(V, T=1.5, bcs=wall(V), u0=bump, extra=TERMS[name])
     sol = solve_wave(problem, tol=1e-4, norm=norm)

@@ -124,4 +124,4 @@ def test_an_overflow_is_reported_with_its_time():
 
 
 if __name__ == "__main__":
-    check_graze()
+    check_graze(T=4.5 if MPI.COMM_WORLD.size == 1 else 1.5)  # waiting for a rank is slow

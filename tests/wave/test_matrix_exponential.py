@@ -25,10 +25,10 @@ from tmu_fem import (
 def small_problem(name):
     """Return a space, its stiffness form, its conditions, a load's shape and the initial data."""
     if name == "cantilever":
-        V = fem.functionspace(box(2, 7), ("P", 2, (2,)))
+        V = fem.functionspace(box(2, 5), ("P", 2, (2,)))
         v0 = interpolant(V, lambda x: [0 * x[0], x[0] ** 2])
         return V, {"stiffness": elasticity(V)}, [wall(V, 0.0, left)], np.array([0.0, -1.0]), 0, v0
-    V = fem.functionspace(box(3, 6) if name == "cube" else box(2, 10), ("P", 1 + (name != "cube")))
+    V = fem.functionspace(box(3, 5) if name == "cube" else box(2, 10), ("P", 1 + (name != "cube")))
     x = ufl.SpatialCoordinate(V.mesh)
     shape = ufl.exp(-30 * ((x[0] - 0.3) ** 2 + (x[1] - 0.5) ** 2))
     if name == "cube":

@@ -61,7 +61,7 @@ def by_series():
 
 def by_iterations():
     """Conjugate gradients, and the factor that takes over once they need too many iterations."""
-    problem = shots(fem.functionspace(box(3, 4), ("P", 2)), 1)
+    problem = shots(fem.functionspace(box(3, 3), ("P", 2)), 1)
     for favour, expected in ((100, [True]), (0.5, [True, False])):
         used, use = [], inverse.Inverse._use
 

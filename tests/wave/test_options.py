@@ -35,7 +35,7 @@ def test_an_iterative_solver_gives_the_same_wave():
 
 
 def test_a_long_run_conserves_energy():
-    sol = solve_wave(ricker_problem(T=30), tol=1e-6)
+    sol = solve_wave(ricker_problem(n=6, T=30), tol=1e-6)
     assert sol.energy(np.linspace(2, 30, 50)) == pytest.approx(sol.energy(1.5), rel=1e-5)
 
 

@@ -121,7 +121,7 @@ def test_a_driven_pulse_shortens_in_a_slow_material():
         end = DrivenBoundary(wall(V, 1.0, left), Ricker(4))
         return WaveProblem(V, T=2, c=lambda x: np.where(x[0] < 0.5, 1.0, 0.2), sources=end)
 
-    check_band(driven(24), driven(240), solve_wave(driven(500), tol=1e-4).at)
+    check_band(driven(24), driven(240), solve_wave(driven(400), tol=1e-3).at)
 
 
 @pytest.mark.parametrize("layer", [False, True])

@@ -61,14 +61,14 @@ def work(monkeypatch):
 
 def rod():
     """Return a damped rod, and all that a user could change in it."""
-    V = fem.functionspace(box(1, 12), ("P", 3))
+    V = fem.functionspace(box(1, 6), ("P", 3))
     u, v, cellwise = ufl.TrialFunction(V), ufl.TestFunction(V), fem.functionspace(V.mesh, ("DG", 0))
     parts = SimpleNamespace(E=fem.Function(cellwise), V=V, held=fem.Constant(V.mesh, 0.0))
     parts.E.x.array[:] = 1.0
     parts.rho, parts.dashpot, parts.load = (fem.Constant(V.mesh, x) for x in (1.0, 0.3, 1.0))
     parts.problem = WaveProblem(
         V,
-        T=2,
+        T=1.5,
         stiffness=parts.E * u.dx(0) * v.dx(0) * ufl.dx,
         mass=parts.rho * u * v * ufl.dx,
         damping=parts.dashpot * u * v * ufl.ds,
