@@ -48,6 +48,7 @@ def environment(path=()):
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "32",
         "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # and in collective calls
         "MPIR_CVAR_POLLS_BEFORE_YIELD": "10",
+        "UCX_TLS": "self,sm",  # all are on this machine, and polling a socket is a system call
         **os.environ,
         "PYTHONPATH": os.pathsep.join(folders),
         "OPENBLAS_NUM_THREADS": "1",
