@@ -23,7 +23,6 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.corealg.traversal import unique_pre_traversal
 
 from tmu_fem.runtime.checks import Array
 from tmu_fem.space import elements
@@ -195,14 +194,6 @@ class Evaluator:
 
 def _lowered(expression: Any) -> Any:
     """Return the same in terms of reference values, reference derivatives and indices."""
-    steps = [apply_algebra_lowering]
-    if any(_needs_reference_cell(node) for node in unique_pre_traversal(expression)):
-        steps += [apply_derivatives, apply_function_pullbacks]
-        steps += [apply_geometry_lowering, apply_derivatives] * 2  # each makes work for the other
+    steps = [apply_algebra_lowering, apply_derivatives, apply_function_pullbacks]
+    steps += [apply_geometry_lowering, apply_derivatives] * 2  # each makes work for the other
     return remove_complex_nodes(functools.reduce(lambda e, step: step(e), steps, expression))
-
-
-def _needs_reference_cell(node: Any) -> bool:
-    """A plain formula in x does not, and is then lowered ten times as fast."""
-    mapped = nodes.Derivative, nodes.FormArgument, nodes.GeometricQuantity
-    return isinstance(node, mapped) and not isinstance(node, nodes.SpatialCoordinate)
