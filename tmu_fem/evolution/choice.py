@@ -2,6 +2,7 @@
 
 from tmu_fem.evolution.chebyshev.method import Chebyshev
 from tmu_fem.evolution.interface import Evolved, Goal, Method
+from tmu_fem.evolution.krylov.bound.method import Certified
 from tmu_fem.evolution.krylov.iteration.method import Iterated
 from tmu_fem.evolution.krylov.method import Krylov
 from tmu_fem.evolution.laguerre.method import Laguerre
@@ -17,6 +18,13 @@ def ranked(system: System, goal: Goal) -> list[type[Method]]:
     costs = system.matrices.comm.bcast([kind.cost(system, goal) for kind in METHODS])
     order = sorted((cost, k) for k, cost in enumerate(costs) if cost is not None)
     return [METHODS[k] for _, k in order]
+
+
+def certified(system: System, workspace: Workspace, goal: Goal, status: Progress) -> Certified:
+    """Return the one method that proves its error, whatever it costs."""
+    if Certified.cost(system, goal) is None:
+        raise ValueError("certify=True needs the Krylov method, which does not take this damping")
+    return Certified(system, workspace, status)
 
 
 class Cheapest:

@@ -62,13 +62,7 @@ class Assembly:
                 forcing = sampler.forcing(signal, "a source's signal")
             self._separable.append(self._start.of_signal(Term(vector, forcing), signal, sampler))
 
-    def system(
-        self, accuracy: float, memory: float, progress: Progress
-    ) -> tuple[System, DataError]:
-        system, error, self.held_loads = self.assembled(accuracy, memory, progress)
-        return system, error
-
-    def assembled(self, accuracy: float, memory: float, progress: Progress) -> Assembled:
+    def system(self, accuracy: float, memory: float, progress: Progress) -> Assembled:
         """Return the system, with callables of (x, t) compressed to the relative `accuracy`.
 
         For u0="static" it has its `preload`, but u0 has only its values on the boundary.

@@ -56,6 +56,7 @@ class WaveSolution:
         error: the estimated error, in the norm that was asked for. From `solve_wave` it is the
             distance from the exact-in-time solution in V, so the error of V is not in it. From
             `adapt_wave` it is the whole error.
+        certified: whether `error` is a proven upper bound, as `certify=True` makes it.
         error_parts: of the time mesh, the basis and the sources. With that of `spatial_error`,
             if there is one, their squares add up to error².
         norm: the solution's own norm: (∫ 2 × energy dt)^(1/2), or (∫ m(u, u) dt)^(1/2).
@@ -69,6 +70,7 @@ class WaveSolution:
         history: `unknowns`, `error`, `norm` and `spatial_error` on each mesh.
     """
 
+    certified: bool = False
     spatial_error: float | None = None
     cell_errors: fem.Function | None = None
     history: list[MeshStep] | None = None
@@ -191,6 +193,7 @@ class WaveSolution:
             self.converged,
             np.array(self.history or [], float).reshape(-1, 4),
             errors,
+            self.certified,
         )
         solution_file.write(checked_path(path, self._V.mesh.comm), self._V, contents)
 
@@ -258,6 +261,7 @@ def read_solution(path: str | os.PathLike[str], V: fem.FunctionSpace) -> WaveSol
     solution = WaveSolution(
         V, saved.windows, saved.supports, errors, norm, saved.scale, saved.converged
     )
+    solution.certified = saved.certified
     if saved.cell_errors is not None and saved.history.size:
         history = [MeshStep(int(size), *rest) for size, *rest in saved.history.tolist()]
         solution._add_spatial_error(history, saved.cell_errors)

@@ -21,6 +21,7 @@ class Options(NamedTuple):
     petsc_options: linear_solver.Options | None
     max_memory: float
     progress: bool | None
+    certify: bool = False
 
     @classmethod
     def checked(
@@ -32,6 +33,7 @@ class Options(NamedTuple):
         petsc_options: linear_solver.Options | None,
         max_memory: float,
         progress: bool | None,
+        certify: bool = False,
     ) -> "Options":
         """Refuse bad values. All but `progress` must be the same on every rank. Collective."""
         with parallel.together(comm):
@@ -40,10 +42,11 @@ class Options(NamedTuple):
             if not isinstance(norm, str) or norm not in NORMS:
                 raise ValueError(f'norm must be "energy" or "displacement", got {norm!r:.60}')
             progress = None if progress is None else checks.flag("progress", progress)
+            certify = checks.flag("certify", certify)
         petsc_options, memory = checked_limits(comm, petsc_options, max_memory)
         k = NORMS[norm]
-        parallel.require_same(comm, degree=degree, tol=tol or 0, norm=k)
-        return cls(degree, tol, k, petsc_options, memory, progress)
+        parallel.require_same(comm, degree=degree, tol=tol or 0, norm=k, certify=certify)
+        return cls(degree, tol, k, petsc_options, memory, progress, certify)
 
 
 def checked_limits(

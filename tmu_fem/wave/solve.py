@@ -35,6 +35,7 @@ def solve_wave(
     degree: int = 6,
     tol: float | None = None,
     norm: str = "energy",
+    certify: bool = False,
     petsc_options: linear_solver.Options | None = None,
     max_memory: float = 4e9,
     progress: bool | None = None,
@@ -57,6 +58,8 @@ def solve_wave(
             are then solved only until their displacement has converged. If the time mesh is
             given, `tol` governs the basis alone, which by default is the more accurate of the two.
         norm: "energy" or "displacement": what `tol`, `sol.error` and `sol.norm` measure.
+        certify: make `sol.error` a proven upper bound, and meet `tol` by it. A problem that the
+            proof does not cover is refused.
         petsc_options: options for the solves with K + σM, which by default are chosen by cost.
             An iterative solver's tolerance is tightened as far as `tol` needs.
         max_memory: bytes, over all ranks, for the basis and its time coefficients. The matrices
@@ -66,7 +69,13 @@ def solve_wave(
     with WaveSolver(problem, petsc_options=petsc_options, max_memory=max_memory) as solver:
         solver._store.single = True
         return solver.solve(
-            cells=cells, nodes=nodes, degree=degree, tol=tol, norm=norm, progress=progress
+            cells=cells,
+            nodes=nodes,
+            degree=degree,
+            tol=tol,
+            norm=norm,
+            certify=certify,
+            progress=progress,
         )
 
 
@@ -111,6 +120,7 @@ class WaveSolver:
         degree: int = 6,
         tol: float | None = None,
         norm: str = "energy",
+        certify: bool = False,
         progress: bool | None = None,
     ) -> WaveSolution:
         """Solve with the given data in place of the problem's, which is left as it is.
@@ -126,7 +136,7 @@ class WaveSolver:
                 raise ValueError("the problem has another V now; make a new WaveSolver for it")
         data = {"sources": sources, "u0": u0, "v0": v0, "T": T}
         problem = varied(self._problem, {k: x for k, x in data.items() if x is not AS_POSED})
-        options = Options.checked(comm, degree, tol, norm, *self._limits, progress)
+        options = Options.checked(comm, degree, tol, norm, *self._limits, progress, certify)
         mesh = None
         with parallel.together(comm):
             if cells is not None or nodes is not None:

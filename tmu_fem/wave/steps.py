@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from tmu_fem.evolution.choice import Cheapest
+from tmu_fem.evolution.choice import Cheapest, certified
 from tmu_fem.evolution.equilibrium import Equilibrium
 from tmu_fem.evolution.interface import Estimate, Evolution, Norm
 from tmu_fem.evolution.system import System
@@ -26,6 +26,7 @@ from tmu_fem.runtime.garbage import collect_if_due
 from tmu_fem.runtime.kept import Kept
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.runtime.threads import one_blas_thread
+from tmu_fem.wave import provable
 from tmu_fem.wave.budget import time_mesh
 from tmu_fem.wave.budget.shares import Budget
 from tmu_fem.wave.budget.stopping import Stopping
@@ -37,8 +38,11 @@ class Store:
     """What solves on one space keep for each other: `model`, `workspace` and `equilibrium`.
 
     `cleanup` frees them. The store of a `single` solve frees the factor before it
-    refines the time mesh.
+    refines the time mesh, unless it certifies. `system` is that of the last solve, which a gradient
+    transposes.
     """
+
+    system: System
 
     def __init__(self, V: fem.FunctionSpace, cleanup: ExitStack, single: bool) -> None:
         self.model, self.workspace = Model(V, cleanup), Kept(V.mesh.comm, cleanup)
@@ -57,6 +61,8 @@ def solve(
 
     `inspect` is shown the result, and the size of its motion, beside the matrices.
     """
+    if options.certify:
+        provable.check_problem(problem)
     collect_if_due(problem.V)
     PETSc.garbage_cleanup(problem.V.mesh.comm)
     with ExitStack() as if_failed, one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
@@ -68,23 +74,31 @@ def solve(
         budget = Budget(options, problem.T, matrices.size, fixed=mesh is not None)
 
         while True:
-            system, data_error = assembly.system(budget.source_accuracy, budget.memory, status)
+            assembled = assembly.system(budget.source_accuracy, budget.memory, status)
+            system = assembled.system
+            if options.certify:
+                provable.check_system(system, assembled.error)
             if starts_static(problem):
                 status("finding the static state")
                 find = partial(Equilibrium, matrices, options.petsc_options)
                 system = store.equilibrium.get(matrices, find).balanced(system, workspace.solver)
-            budget.begin(data_error)
+            budget.begin(assembled.error)
             goal = Stopping(budget)
-            method = Cheapest(system, workspace, goal, status)
+            method = (certified if options.certify else Cheapest)(system, workspace, goal, status)
             evolutions, estimate = method.evolve(goal)
             if not budget.tighten_sources(estimate):
                 break
             del method, evolutions
 
         if mesh is None:
-            if store.single:
+            if store.single and not options.certify:
                 store.workspace.close()
             windows = _adapt(evolutions, estimate, budget, status)
+            if options.certify and goal.sharpen_bound(estimate, windows):
+                evolutions, better = method.evolve(goal)
+                again = _adapt(evolutions, better, budget, status)
+                if better.error[k] + again.error[k] < estimate.error[k] + windows.error[k]:
+                    estimate, windows = better, again
         else:
             windows = _project(mesh, evolutions, budget, status)
             if goal.tighten_basis(estimate, windows):
@@ -96,12 +110,15 @@ def solve(
         verdict = Verdict(budget, estimate, windows)
         if inspect and not estimate.is_at_rest:
             inspect(system, windows, verdict.scale)
-        supports = Supports.of(system, assembly.held_loads)
+        supports = Supports.of(system, assembled.held_loads)
+        store.system = system
         if_failed.pop_all()
 
     errors, complaint = ErrorParts(*verdict.parts[:, k].tolist()), verdict.complaint()
     scale, converged = float(verdict.scale[k]), complaint is None
-    return WaveSolution(problem.V, windows, supports, errors, k, scale, converged), complaint
+    solution = WaveSolution(problem.V, windows, supports, errors, k, scale, converged)
+    solution.certified = options.certify
+    return solution, complaint
 
 
 def _project(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class Mixed:
     def initial(self) -> Array:
         return np.zeros(len(self.modes), complex)
 
-    def __getitem__(self, modes: slice) -> "Mixed":
+    def __getitem__(self, modes: slice) -> Self:
         return replace(self, modes=self.modes[modes])
 
     def __call__(self, times: Array) -> Array:

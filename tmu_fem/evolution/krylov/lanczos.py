@@ -96,6 +96,19 @@ class Lanczos:
             values, vectors = linalg.eigh(matrix, overwrite_a=True, driver="evd")
         return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
 
+    def beyond(self, size: int) -> Array:
+        """Return VᵀMQ, where A⁻¹M takes the first `size` vectors Q into the span of Q and V.
+
+        V are the next vectors, at most one for each load, which it makes if need be. Collective.
+        """
+        while not self.exhausted and self._queue[0].parent < size:
+            self.step()
+        rows = []
+        for k, row in enumerate(self._band[size:], size):
+            if (parent := k + 1 - row.size) < size:
+                rows.append(np.append(np.zeros(parent), row[: size - parent]))
+        return np.reshape(rows, (len(rows), size))
+
     def loads(self, vectors: Array) -> Array:
         rows = np.reshape(self._loads[: len(vectors)], (-1, len(self._vectors)))
         return rows.T @ vectors[: len(rows)]

@@ -108,7 +108,7 @@ class Krylov:
         self._lifted = lifted = Lifted(system, solver, pencil.drag(solver.shift) if pencil else 0.0)
         self._process, self._size = self._process_for(lifted, drift), 0
         self._estimates = []
-        most = capacity(system, goal.memory, self._process.width)
+        most = capacity(system, goal.memory, self._process.width, self._copies)
         self._scope = Scope(n, max(most, 2 * self._least_growth), self._process.width)
         self._extend(min(size, self._scope.capacity // 2), goal)
         forcings = [term.forcing for term in lifted.terms]
@@ -148,15 +148,22 @@ class Krylov:
     def _grow(self, goal: Goal) -> bool:
         """Add vectors, unless the memory has no room for enough to tell the error."""
         size = self._size
-        is_near = self._relative_error(goal) < UNDER_WAY or not self._estimates
-        # Coupled modes cost far more to compare than to add.
-        growth = GROWTH_IF_NEAR if is_near and not self._pencil else GROWTH_IF_FAR
-        more = max(self._least_growth, int(size * growth))
+        more = max(self._least_growth, int(size * self._growth(goal)))
         target = min(size + more, self._scope.capacity)
         if size and 2 * (target - size) < more and target < self._scope.unknowns:
             return False
         self._extend(target, goal)
         return True
+
+    @property
+    def _copies(self) -> int:
+        """The vectors that memory must hold for each of the basis."""
+        return 1
+
+    def _growth(self, goal: Goal) -> float:
+        is_near = self._relative_error(goal) < UNDER_WAY or not self._estimates
+        # Coupled modes cost far more to compare than to add.
+        return GROWTH_IF_NEAR if is_near and not self._pencil else GROWTH_IF_FAR
 
     def _extend(self, target: int, goal: Goal) -> None:
         process, error = self._process, self._relative_error(goal)
@@ -265,12 +272,12 @@ class Krylov:
         return better if better and self._solver.would_change(better**2) else None
 
 
-def capacity(system: System, memory: float, width: int) -> int:
+def capacity(system: System, memory: float, width: int, copies: int = 1) -> int:
     """Return the m for which m vectors, the work space of `width` loads and m × m matrices fit."""
     n, is_coupled = system.matrices.size, system.damping.matrix is not None
     floats = max(memory / 8 - n * min(WORK_VECTORS * width + BLOCK, n), 0.0)
     squares = (COUPLED_SQUARES if is_coupled else SQUARES) * system.matrices.comm.size
-    m = (np.sqrt(n**2 + 4 * squares * floats) - n) / (2 * squares)
+    m = (np.sqrt((copies * n) ** 2 + 4 * squares * floats) - copies * n) / (2 * squares)
     return int(min(m, np.cbrt(memory / BYTES_PER_CUBE)) if is_coupled else m)
 
 

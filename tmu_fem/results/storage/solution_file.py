@@ -33,6 +33,7 @@ class Contents(NamedTuple):
     converged: bool
     history: Array  # (meshes, 4)
     cell_errors: Array | None  # on this rank's cells
+    certified: bool
 
 
 def write(path: Path, V: fem.FunctionSpace, contents: Contents) -> None:
@@ -44,6 +45,8 @@ def write(path: Path, V: fem.FunctionSpace, contents: Contents) -> None:
         out.put(converged=contents.converged, history=contents.history)
         if contents.cell_errors is not None:
             out.put(cell_errors=parallel.gather(comm, contents.cell_errors))
+        if contents.certified:
+            out.put(certified=True)
         write_space(out, V)
         rows = np.flatnonzero(parallel.gather(comm, supports.held))
         out.put("supports/", dofs=rows, known=supports.known, ratio=float(supports.ratio))
@@ -81,6 +84,7 @@ def read(path: Path, V: fem.FunctionSpace) -> Contents:
             bool(file("converged", bool)),
             file("history", float, None, 4),
             file("cell_errors", float, "cells")[cells] if "cell_errors" in file else None,
+            "certified" in file and bool(file("certified", bool)),
         )
 
     # Rows are tested with the dofs' basis functions, so they change by the inverse transpose.

@@ -20,6 +20,7 @@ MOST_PATIENCE = 4  # times the work spent on DEFAULT_TOL: what is spent on SETTL
 
 # The squares of the shares add up to 0.6, which leaves room for the estimates' own errors.
 BASIS_SHARE, TIME_SHARE, SOURCE_SHARE = 0.5, 0.5, 0.3
+PROVEN_SHARE = 0.35  # of the basis under certify, where the parts themselves add up, to 0.85
 LEAST_LEFT = 0.2  # of tol: what the basis and the mesh share if the sources use nearly all
 
 SOURCE_ACCURACY = 0.01  # of tol, at first: most sources radiate a 30th of what they could
@@ -43,6 +44,7 @@ class Budget:
 
     Attributes:
         fixed: the user gave the time mesh, whose error is then their own affair.
+        certify: the error must be proven.
         finest: the tolerance that the solve must be ready for.
         source_accuracy: to which callables are compressed.
         data: what that left out.
@@ -51,6 +53,8 @@ class Budget:
     def __init__(self, options: Options, T: float, unknowns: int, fixed: bool) -> None:
         self.norm, self.memory, self.degree = options.norm, options.max_memory, options.degree
         self.tol_is_given, self.tol = options.tol is not None, options.tol or DEFAULT_TOL
+        self.certify = options.certify
+        self.basis_share = PROVEN_SHARE if self.certify else BASIS_SHARE
         self.T, self.unknowns, self.fixed = T, unknowns, fixed
         self.finest = self.tol * (RESERVE if fixed and not self.tol_is_given else 1)
         self.source_accuracy = max(SOURCE_ACCURACY * self.finest, FINEST_SOURCE)

@@ -12,13 +12,20 @@ from tmu_fem.results.windows import Windows
 from tmu_fem.runtime.checks import TINY
 from tmu_fem.wave.budget import forecast
 from tmu_fem.wave.budget.forecast import Ringing
-from tmu_fem.wave.budget.shares import BASIS_SHARE, DEFAULT_TOL, MOST_PATIENCE, SETTLED_TOL, Budget
-from tmu_fem.wave.budget.time_mesh import cells_at_worst, is_endless, most_cells
+from tmu_fem.wave.budget.shares import DEFAULT_TOL, MOST_PATIENCE, SETTLED_TOL, Budget
+from tmu_fem.wave.budget.time_mesh import (
+    PATIENT_COEFFICIENTS,
+    cells_at_worst,
+    is_endless,
+    most_cells,
+)
 
 FINAL_SLACK = 2  # the error at T may be so many times its mean, since it grows with time
 KINK_SLACK = 1.6  # times the share, which the sum has room for: less is dear to reach with kinks
 BELOW_MESH = 0.1  # of a given time mesh's error: what the basis adds with no tol
 FINEST_BASIS = 1e-11  # round-off
+BLUNT = 2  # times the mesh's error, which is exact: a basis's bound that would hide it
+MOST_SHARPENING = 2.5  # times the modes that met the tolerance: what a sharper bound is worth
 
 SLOW_ORDER = 3  # an error that falls more slowly than modes^(−3) is that of rough data
 JUDGED_MODES, JUDGED_PER_LOAD = 100, 8  # from which a rate means something: in all, and a load
@@ -35,15 +42,18 @@ class Stopping:
 
     def __init__(self, budget: Budget) -> None:
         self._budget, self.norm, self.memory = budget, budget.norm, budget.memory
-        self.tol = BASIS_SHARE * budget.left_by_sources(budget.tol, budget.norm)
-        self.settled_tol = 0.0 if budget.tol_is_given else BASIS_SHARE * SETTLED_TOL
+        self.tol = budget.basis_share * budget.left_by_sources(budget.tol, budget.norm)
+        self.settled_tol = 0.0 if budget.tol_is_given else budget.basis_share * SETTLED_TOL
         self.finest, self.one_window = budget.finest, budget.fixed
+        self._most_work: float | None = None  # while a bound is being sharpened
 
     def may_stop(
         self, evolutions: Sequence[Evolution], estimates: Sequence[Estimate], scope: Scope
     ) -> bool:
         """Tell whether the basis meets its share, or is as good as it is worth making."""
         findings, last = self._budget.findings, estimates[-1]
+        if self._most_work is not None:
+            return self._is_met(last, scope) or last.work >= self._most_work
         findings.settled, findings.is_saturated = False, scope.is_saturated
         if len(estimates) == 1:  # a new basis gets a new chance
             findings.out_of_reach = False
@@ -71,6 +81,19 @@ class Stopping:
         if not is_open or not estimate.error[self.norm] > allowed > 0:
             return False
         self.tol = max(allowed / max(estimate.scale[self.norm], TINY), FINEST_BASIS)
+        return True
+
+    def sharpen_bound(self, estimate: Estimate, windows: Windows) -> bool:
+        """Aim a proven bound at the error of a mesh that is cheap to make again. Tell if it must.
+
+        The bound of a basis may be ten times its error, so it should not be most of the sum.
+        """
+        k, scale = self.norm, max(estimate.scale[self.norm], TINY)
+        aim = max(windows.error[k], _attainable(estimate, k))
+        is_cheap = windows.nodes.size * windows.modes <= PATIENT_COEFFICIENTS
+        if not (is_cheap and BLUNT * aim < estimate.error[k] <= self.tol * scale):
+            return False
+        self.tol, self._most_work = aim / scale, MOST_SHARPENING * estimate.work
         return True
 
     def _is_met(self, estimate: Estimate, scope: Scope) -> bool:
@@ -129,7 +152,8 @@ class Stopping:
         patience = max(PATIENT_MODES, JUDGED_PER_LOAD * scope.width)
         patience = min(patience, int(HOPELESS_SHARE * scope.capacity))
         tol = DEFAULT_TOL if last.work < patience and not scope.has_kinks else SETTLED_TOL
-        allowed = max(_slack(scope) * BASIS_SHARE * tol * last.scale[k], _attainable(last, k))
+        share = _slack(scope) * self._budget.basis_share
+        allowed = max(share * tol * last.scale[k], _attainable(last, k))
         if last.error[k] <= allowed:
             return True
         needed = min(forecast.modes_for(estimates, k, allowed), scope.unknowns)

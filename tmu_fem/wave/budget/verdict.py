@@ -40,7 +40,7 @@ class Verdict:
         shares = self._divisor / np.maximum(windows.norm, TINY)
         if not budget.tol_is_given:  # then a drift need only be right to its own size
             estimate = replace(estimate, drift=estimate.drift * shares)
-        errors = np.linalg.norm(self._parts(estimate)[int(budget.fixed) :], axis=0)
+        errors = np.linalg.norm(self._parts(estimate, with_mesh=not budget.fixed), axis=0)
         relative = errors / self._divisor
         is_nothing = estimate.is_at_rest and errors[k] <= estimate.size.stillness[k]
         if is_nothing or relative[k] <= budget.tol:
@@ -54,21 +54,31 @@ class Verdict:
         other = f" ({relative[Norm.DISPLACEMENT]:.1e} in the displacement)" * (k == Norm.ENERGY)
         if shares[k] < SMALL_MOTION:
             other += f" in the motion, which is {shares[k]:.0e} of the whole solution,"
+        reached = (
+            "proved a relative error below"
+            if budget.certify
+            else "reached a relative error of about"
+        )
         return (
-            f"the tolerance {budget.tol:.1e} was not met, because of {cause}: reached a "
-            f"relative error of about {relative[k]:.1e}{other} with {windows.modes:,} modes "
+            f"the tolerance {budget.tol:.1e} was not met, because of {cause}: {reached} "
+            f"{relative[k]:.1e}{other} with {windows.modes:,} modes "
             f"and {windows.nodes.size - 1:,} time cells; {remedy}"
         )
 
-    def _parts(self, estimate: Estimate) -> Array:
-        data, norm = self._budget.data, self._windows.norm
+    def _parts(self, estimate: Estimate, with_mesh: bool = True) -> Array:
+        data, norm, time = self._budget.data, self._windows.norm, self._windows.error * with_mesh
+        if self._budget.certify:
+            # The two errors need not be orthogonal. So that the squares still add up to the
+            # bound's, the basis's part takes their product too.
+            basis = estimate.error + estimate.floor + estimate.round_off + estimate.drift
+            return np.array([time, np.sqrt(basis) * np.sqrt(basis + 2 * time), np.zeros(2)])
         seen = np.maximum(estimate.error, FLOOR_IN_ERROR * estimate.floor)
         basis = np.hypot.reduce([seen, estimate.round_off, estimate.drift])
         # A callable may hold the static load too, or only what moves the body.
         bound = data.bound * self.scale / self._divisor[Norm.ENERGY]
         compression = np.clip(bound, data.compression * self.scale, data.compression * norm)
         ramps = data.ramps * np.minimum(estimate.size.change, norm)
-        return np.array([self._windows.error, basis, np.hypot(compression, ramps)])
+        return np.array([time, basis, np.hypot(compression, ramps)])
 
     def _obstacle(self) -> tuple[str, str]:
         """Return the cause of a miss, and its remedy."""

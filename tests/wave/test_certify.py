@@ -1,0 +1,162 @@
+"""`certify=True`: the bound against dense modes, what it refuses, and where its flag goes."""
+
+import math
+import warnings
+from dataclasses import dataclass, fields
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import tmu_fem as tf
+from benchmarks.certified.trials import SHARP, trial
+from tests.support.waves import box, left, wall
+from tmu_fem.evolution.damping import Damping
+from tmu_fem.evolution.system import System
+from tmu_fem.problem.assembly import DataError
+from tmu_fem.problem.sources import MomentSource
+from tmu_fem.wave import provable
+
+PULSE = tf.PointSource(0.3, tf.Ricker(3))
+
+
+def string(cells=40, comm=MPI.COMM_SELF):
+    return fem.functionspace(box(1, cells, comm=comm), ("Lagrange", 3))
+
+
+def dashpots(V):
+    return ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.ds
+
+
+def test_a_share_of_the_draws():
+    """Strings and beams, since each kind of body costs its own compiled forms."""
+    trials = [trial(seed, size=0.5) for seed in range(28) if seed % 4 < 2]
+    assert [t.name for t in trials if not t.holds] == []
+    assert sum(t.bound > SHARP * t.error for t in trials) <= 1
+    assert sum(not t.is_complete for t in trials) >= len(trials) / 3
+
+
+def distance(sol, exact):
+    """Return that in the displacement, by a rule that both solutions' cells respect."""
+    x, w = np.polynomial.legendre.leggauss(8)
+    edges = [np.linspace(0, 1, 41), np.union1d(sol.nodes, exact.nodes)]
+    (points, dx), (times, dt) = (
+        ((e[:-1, None] + np.outer(np.diff(e), x + 1) / 2).ravel(), np.outer(np.diff(e), w / 2))
+        for e in edges
+    )
+    gap = sol.at(points[:, None], times) - exact.at(points[:, None], times)
+    return math.sqrt(dx.ravel() @ gap**2 @ dt.ravel())
+
+
+def test_with_a_given_mesh_or_too_little_memory_it_is_a_bound_all_the_same():
+    V = string()
+    sources = [PULSE, MomentSource(0.62, [0.05], tf.Ricker(2))]
+    problem, options = tf.WaveProblem(V, T=3, sources=sources), {"norm": "displacement"}
+    exact = tf.solve_wave(problem, tol=1e-8, **options)
+    coarse = tf.solve_wave(problem, cells=9, certify=True, **options)
+    assert coarse.converged
+    assert 1 <= coarse.error / distance(coarse, exact) <= 1.2
+    with pytest.warns(tf.AccuracyWarning, match="max_memory.*proved a relative error below"):
+        short = tf.solve_wave(problem, tol=1e-6, max_memory=1.5e5, certify=True, **options)
+    assert short.certified
+    assert not short.converged
+    assert short.error >= distance(short, exact)
+
+
+def test_a_body_at_rest_ends_at_once():
+    V = string()
+    loaded = {"sources": tf.Source(1.0, 1.0), "bcs": wall(V), "u0": "static"}
+    for data in ({}, {"u0": 1.0}, loaded, {"damping": dashpots(V)}):
+        sol = tf.solve_wave(tf.WaveProblem(V, T=1, **data), tol=1e-6, certify=True)
+        assert sol.converged
+        assert sol.modes <= 16
+        assert sol.error < 1e-10
+
+
+def test_the_flag_belongs_to_each_solve_and_is_saved(tmp_path):
+    V = string()
+    with tf.WaveSolver(tf.WaveProblem(V, T=1, sources=PULSE, damping=dashpots(V))) as solver:
+        solutions = [solver.solve(tol=1e-3, certify=flag) for flag in (True, False, True)]
+    for sol, flag in zip(solutions, (True, False, True), strict=True):
+        sol.save(tmp_path / "string.npz")
+        saved = tf.read_solution(tmp_path / "string.npz", V)
+        assert sol.certified is saved.certified is flag
+        assert saved.error == sol.error == pytest.approx(math.hypot(*sol.error_parts))
+        assert saved.at([[0.5]], 0.7, derivative=2) == pytest.approx(
+            sol.at([[0.5]], 0.7, derivative=2)
+        )
+
+
+def test_what_has_no_proof_is_refused_by_name():
+    V = string(8)
+    end = wall(V, 1.0, left)
+    cases = {
+        "extra": {"extra": lambda t, u, du, v: u**3 * v * ufl.dx},
+        "PML": {"damping": tf.PML([0.2, 0.8])},
+        "ModalDamping beside": {"damping": [tf.ModalDamping(0.1), dashpots(V)]},
+        r"f\(x, t\)": {"sources": lambda x, t: x[0] * t},
+        "field": {"sources": tf.DrivenBoundary(end, field=lambda x, t: t + x[0])},
+        "jump": {"sources": tf.DrivenBoundary(end, tf.Samples([0.1, 0.5], [0.01, 1.0]))},
+        "singular": {"sources": tf.PointSource(0.5, lambda t: abs(t - 0.2) ** -0.5)},
+    }
+    for name, data in cases.items():
+        with pytest.raises(ValueError, match=f"certify=True has no proof for .*{name}"):
+            tf.solve_wave(tf.WaveProblem(V, T=1, **data), certify=True)
+    with pytest.raises(ValueError, match="certify must be"):
+        tf.solve_wave(tf.WaveProblem(V, T=1), certify="no")
+    with pytest.raises(TypeError, match="certify"):
+        tf.adapt_wave(lambda V: tf.WaveProblem(V, T=1), V, certify=True)
+
+
+def test_a_part_of_the_damping_that_is_not_listed_is_refused():
+    @dataclass(frozen=True, eq=False)
+    class Later(Damping):
+        creep: float = 0.0
+
+    assert set(provable.DAMPING_FIELDS) <= {field.name for field in fields(Damping)}
+    no_error = DataError(0.0, 0.0, np.zeros(2))
+    provable.check_system(System(None, 1.0, None, None, damping=Later(1.0)), no_error)
+    with pytest.raises(ValueError, match="creep"):
+        provable.check_system(System(None, 1.0, None, None, damping=Later(creep=1.0)), no_error)
+
+
+def ranks_agree_with_one(comm):
+    def cases(V):
+        shaken = tf.DrivenBoundary(wall(V, 1.0, left), tf.Ricker(2))
+        yield {"sources": [PULSE, shaken], "damping": tf.ModalDamping(0.05)}
+        yield {"sources": tf.Source(lambda x: abs(x[0] - 0.3), 1.0)}
+        yield {"sources": PULSE, "damping": dashpots(V)}
+        yield {}
+
+    spaces = string(comm=comm), string()
+    for pair in zip(*map(cases, spaces), strict=True):
+        ours, alone = (
+            tf.solve_wave(
+                tf.WaveProblem(V, T=0.6, **data), tol=1e-2, norm="displacement", certify=True
+            )
+            for V, data in zip(spaces, pair, strict=True)
+        )
+        assert len(set(comm.allgather(ours.error))) == 1
+        assert ours.modes == alone.modes < 121
+        assert ours.error_parts == pytest.approx(alone.error_parts, rel=1e-3)
+
+    tiny = fem.functionspace(box(1, 3), ("Lagrange", 1))
+    assert tf.solve_wave(tf.WaveProblem(tiny, T=1, bcs=wall(tiny), v0=1.0), certify=True).converged
+    with pytest.raises(ValueError, match="certify must be the same"):
+        tf.solve_wave(tf.WaveProblem(spaces[0], T=1), certify=comm.rank == 0)
+    with pytest.raises(ValueError, match="no proof"):
+        tf.solve_wave(tf.WaveProblem(spaces[0], T=1, sources=lambda x, t: x[0]), certify=True)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks(script, ranks):
+    assert script(__file__, ranks=ranks).split()[-1] == "done"
+
+
+if __name__ == "__main__":
+    with warnings.catch_warnings(action="error", category=tf.AccuracyWarning):
+        ranks_agree_with_one(MPI.COMM_WORLD)
+    print("done")
