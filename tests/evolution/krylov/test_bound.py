@@ -12,7 +12,7 @@ from tests.support.oracles import composite_gauss
 from tmu_fem import Impulse, Samples
 from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.interface import Norm
-from tmu_fem.evolution.krylov.bound import integrals, ringing
+from tmu_fem.evolution.krylov.bound import integrals, ringing, tails
 from tmu_fem.evolution.krylov.bound.events import Events
 from tmu_fem.evolution.krylov.bound.method import Certified
 from tmu_fem.evolution.krylov.bound.residual import Residual, _cauchy_factors
@@ -109,6 +109,7 @@ def values_of(residual, events, times):
 def test_the_integrals_bound_those_of_a_fine_rule(ratio, monkeypatch):
     """The cells are far too long for the fast oscillators, and come in several stretches."""
     monkeypatch.setattr(integrals, "IN_FLIGHT", 1)
+    monkeypatch.setattr(tails, "AT_ONCE", 3)
     omega = np.geomspace(5, 400, 7)
     residual, events = random_residual(omega, 2 * ratio * omega)
     nodes, steps = np.append(events.times, 1.0), np.zeros((events.times.size, 3))

@@ -127,9 +127,9 @@ class Cuts:
         if kind == JUMP:
             state[0] -= np.array([f(times) for f in forcings]).T @ loads / motion.omega**2
         amplitudes = loads / motion.omega ** ((kind == JUMP) + int(self._norm))
-        lengths = np.array([_lengths(events.sizes[kind], amplitudes * taper) for taper in tapers])
         lasting = np.diff(events.times, append=self._T)
-        return self._by_mode(state) @ tapers.T, 2 * np.sqrt(lengths.cumsum(axis=1) ** 2 @ lasting)
+        sums = (_lengths(events.sizes[kind], amplitudes * taper).cumsum() for taper in tapers)
+        return self._by_mode(state) @ tapers.T, 2 * np.sqrt([x**2 @ lasting for x in sums])
 
     def _by_mode(self, state: Array) -> Array:
         """Return each mode's part (ρ or ρ', rows, samples, modes)."""

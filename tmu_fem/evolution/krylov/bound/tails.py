@@ -10,6 +10,8 @@ import numpy as np
 from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra.duhamel import Duhamel
 
+AT_ONCE = 64  # oscillators whose rows of X are held
+
 
 class Tails:
     """Collects those of the oscillators that are `taken`: they ring, and die away within T."""
@@ -28,17 +30,24 @@ class Tails:
 
     def norms(self, of_state: Array) -> Array:
         """Return the L² norm of each term's tail. `of_state` is as in `Residual`."""
-        omega, c, m = self._omega, self._c, self._c.size
+        rows = of_state[:, :, self.taken].reshape(*of_state.shape[:2], len(self._products))
+        squares = np.zeros(len(rows))
+        for first in range(0, self._c.size, AT_ONCE):
+            own, X = rows[..., 2 * first : 2 * (first + AT_ONCE)], self._solved(first)
+            squares += (rows @ X.T * own).sum(axis=(1, 2))
+        return np.sqrt(self._T * np.abs(squares))
+
+    def _solved(self, first: int) -> Array:
+        """Return the rows of X for some oscillators, with T as the unit of time."""
+        omega, c, own = self._omega, self._c, slice(first, first + AT_ONCE)
         L = np.array([[-c, -omega], [omega, 0 * c]]).transpose(2, 0, 1)
-        left, right = L[:, None], L.mT[None]
-        sums = (self._products + self._products.T).reshape(m, 2, m, 2).swapaxes(1, 2)
-        ends = left @ sums @ right
+        left, right, parts = L[own, None], L.mT, slice(2 * own.start, 2 * own.stop)
+        sums = self._products[parts] + self._products[:, parts].T
+        ends = left @ sums.reshape(-1, 2, c.size, 2).swapaxes(1, 2) @ right
 
         # Each 2 × 2 block is a Sylvester equation, which Cayley and Hamilton solve.
-        squares, rates = (omega**2)[:, None, None, None], c[:, None, None, None]
-        a, b = squares.swapaxes(0, 1) - squares, rates + rates.swapaxes(0, 1)
-        known = left @ ends - ends @ right - rates.swapaxes(0, 1) * ends
-        X = ((a + b * rates) * known + b * (left @ known)) / (a * (a + b * rates) + b**2 * squares)
-        rows = of_state[:, :, self.taken].reshape(*of_state.shape[:2], 2 * m)
-        X = X.swapaxes(1, 2).reshape(2 * m, 2 * m)
-        return np.sqrt(self._T * np.abs((rows @ X * rows).sum(axis=(1, 2))))
+        square, rate = omega[own, None, None, None] ** 2, c[own, None, None, None]
+        a, b = omega[:, None, None] ** 2 - square, c[:, None, None] + rate
+        known = left @ ends - ends @ right - c[:, None, None] * ends
+        X = ((a + b * rate) * known + b * (left @ known)) / (a * (a + b * rate) + b**2 * square)
+        return X.swapaxes(1, 2).reshape(-1, 2 * c.size)
