@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 __all__ = [
     "PML",
     "AccuracyWarning",
+    "Attenuation",
     "Characteristics",
     "DrivenBoundary",
     "HarmonicSolution",
@@ -58,7 +59,7 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.ode.forms import bilinear_form, linear_form, transform
     from tmu_fem.ode.solution import OdeSolution
     from tmu_fem.ode.solve import solve_ode
-    from tmu_fem.problem.damping import PML, ModalDamping, Rayleigh
+    from tmu_fem.problem.damping import PML, Attenuation, ModalDamping, Rayleigh
     from tmu_fem.problem.description import WaveProblem
     from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
     from tmu_fem.results.solution import WaveSolution, read_solution

@@ -171,7 +171,6 @@ MASS = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
         ({"damping": PML([0.2, 0.8])}, "corners with 2 coordinates"),
         ({"damping": [INNER, INNER]}, "one PML"),
         ({"damping": [INNER, ModalDamping(0.1)]}, "ModalDamping cannot go with a PML"),
-        ({"damping": INNER, "mass": MASS}, "scalar wave equation with a speed c"),
         ({"damping": 0.05}, "damping is Rayleigh.* got float"),
     ],
 )

@@ -1,4 +1,4 @@
-"""PETSc solvers for symmetric positive definite matrices, set up from users' options."""
+"""PETSc solvers for positive definite matrices, set up from users' options."""
 
 import itertools
 import numbers
@@ -15,6 +15,8 @@ from petsc4py import PETSc
 from tmu_fem.runtime import checks, parallel
 
 Options = Mapping[str, Any]
+
+FOR_SYMMETRIC = {"cholesky", "icc", "cg", "cr", "minres", "symmlq", "pipecg", "groppcg"}
 
 _serial = itertools.count()
 
@@ -34,6 +36,11 @@ def cholesky(ranks: int, ordering: str | None) -> dict[str, Any]:
         "pc_factor_mat_ordering_type": ordering or "nd",
         "pc_factor_zeropivot": 1e-300,  # the default is absolute, so it depends on the units
     }
+
+
+def lu(ranks: int, ordering: str | None) -> dict[str, Any]:
+    """The same for a matrix that is not symmetric."""
+    return {key: "lu" if v == "cholesky" else v for key, v in cholesky(ranks, ordering).items()}
 
 
 def checked_options(comm: MPI.Intracomm, options: Any) -> dict[str, Any]:
@@ -69,22 +76,28 @@ class LinearSolver:
     """A KSP that never fails silently. Use it in a `with` block, which frees it on all ranks.
 
     The user's options override `defaults`. Naming a preconditioner discards those, and
-    an inexact preconditioner is then run inside CG, unless `ksp_type` says otherwise.
+    an inexact preconditioner is then run inside CG, unless `ksp_type` says otherwise. For a matrix
+    that is not `symmetric` it is GMRES.
     """
 
-    def __init__(self, matrix: Any, defaults: Options, options: Options | None = None) -> None:
+    def __init__(
+        self, matrix: Any, defaults: Options, options: Options | None = None, symmetric: bool = True
+    ) -> None:
         user = checked_options(matrix.comm.tompi4py(), options)
         chosen = user.keys() & {"pc_type", "pc_factor_mat_solver_type"}
-        settings = {**({"pc_type": "cholesky"} if chosen else defaults), **user}
+        direct, iterative = ("cholesky", "cg") if symmetric else ("lu", "gmres")
+        settings = {**({"pc_type": direct} if chosen else defaults), **user}
         exact = settings.get("pc_type") in ("lu", "cholesky", "redundant")
-        settings = {"ksp_type": "preonly" if exact else "cg", "ksp_rtol": 1e-12, **settings}
+        settings = {"ksp_type": "preonly" if exact else iterative, "ksp_rtol": 1e-12, **settings}
         self._user, self._settings, self._direct = user, settings, exact
+        if not symmetric and (wrong := FOR_SYMMETRIC & set(map(str, settings.values()))):
+            raise self._failure(f"the damping form is not symmetric, as {min(wrong)!r} needs")
 
         prefix = f"tmu_fem_{next(_serial)}_"
         self._database = PETSc.Options(prefix)
         for key, value in settings.items():
             self._database[key] = value
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)

@@ -41,6 +41,21 @@ class Operator:
         sizes, blocks, comm = self.matrix.sizes, self.matrix.block_size, self.matrix.comm
         return Operator(PETSc.Mat().createAIJ(sizes, blocks, csr=rows, comm=comm), cleanup)
 
+    def with_entries(
+        self, rows: Array, columns: Array, values: Array, cleanup: ExitStack
+    ) -> "Operator":
+        """Return a matrix of this one's layout: the sum of all ranks' entries. Collective."""
+        old = self.matrix
+        matrix = PETSc.Mat().create(old.comm)
+        matrix.setSizes(old.sizes, old.block_size)
+        matrix.setType(PETSc.Mat.Type.AIJ)
+        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        matrix.setValuesCOO(values, PETSc.InsertMode.ADD_VALUES)
+        return Operator(matrix, cleanup)
+
+    def transposed(self, cleanup: ExitStack) -> "Operator":
+        return Operator(self.matrix.transpose(PETSc.Mat()), cleanup)
+
     def restricted(self, kept: Array, cleanup: ExitStack) -> "Operator":
         """Return the rows and columns of a mask over this rank's entries."""
         rows = self.matrix.owner_range[0] + np.flatnonzero(kept).astype(PETSc.IntType)

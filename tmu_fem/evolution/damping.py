@@ -1,9 +1,9 @@
-"""The term C u̇ of a system, and the memory of an absorbing layer."""
+"""The term C u̇ of a system, and the terms that remember the past: attenuation, and a layer's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,53 +11,136 @@ from tmu_fem.algebra.operator import Operator
 from tmu_fem.runtime.checks import Array
 
 
-class Layer(Protocol):
-    """A force that remembers the past, at many points.
+class Section(NamedTuple):
+    """The filter 1 + gain / (p + decay) in the Laplace variable p, with values at many points."""
 
-    With B u the values that `read` gives, ψ' + `decay` ψ = B u and χ' = ψ from zero, and the force
-    is Bᵀ(`first` ψ + `second` χ). All arrays have the shape of B u. The methods are collective.
+    gain: Array
+    decay: Array
+
+
+class Layer(Protocol):
+    """What a layer adds to a matrix: Σ Bᵀ (H − 1) D B over some blocks of the material law D.
+
+    A block's H is the product of its `filters`. The methods are collective.
     """
 
-    damping: Operator  # its part of the damping's matrix, which is zero outside it
-    decay: Array
-    first: Array
-    second: Array | None  # None stands for zero
+    filters: Sequence[Sequence[Section]]
+    touched: Array  # marks the entries that it acts on
 
-    def read(self, u: Array) -> Array:
-        """Return B u, for a vector of all entries."""
+    def read(self, u: Array) -> list[Array]:
+        """Return each block's D B u, for a vector of all entries. The points' axes come last."""
 
-    def spread(self, values: Array) -> Array:
-        """Return Bᵀ × values."""
+    def spread(self, stresses: Sequence[Array]) -> Array:
+        """Return Σ Bᵀ × stresses."""
 
-    def matrix(self, weights: Array, cleanup: ExitStack) -> Operator:
-        """Return Bᵀ diag(weights) B."""
+    def matrix(self, weights: Sequence[Array], cleanup: ExitStack) -> Operator:
+        """Return Σ Bᵀ weights D B."""
+
+
+def stretch(filters: Sequence[Section], p: complex | Array) -> Array:
+    """Return a block's H − 1."""
+    excess = np.zeros(())
+    for gain, decay in filters:
+        excess = excess + (1 + excess) * gain / (p + decay)
+    return excess
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """The term g(p) × (`matrix` + `layer`) of the equation. One of the two may be missing.
+
+    g(p) = `inertia` p² + `dashpot` p + `spring` + Σ `strengths` p / (p + `rates`).
+    An inertia comes alone, and only with a layer.
+    """
+
+    matrix: Operator | None
+    layer: Layer | None
+    inertia: float = 0.0
+    dashpot: float = 0.0
+    spring: float = 0.0
+    strengths: Array = field(default_factory=lambda: np.zeros(0))
+    rates: Array = field(default_factory=lambda: np.zeros(0))
+
+    def g(self, p: complex | Array) -> Array:
+        relaxing = p * (self.strengths / np.add.outer(p, self.rates)).sum(axis=-1)
+        return np.asarray((self.inertia * p + self.dashpot) * p + self.spring + relaxing)
+
+    @property
+    def loss(self) -> float:
+        """Im g amid the rates."""
+        return float(self.g(1j * self._middle).imag)
+
+    @property
+    def _middle(self) -> float:
+        return float(np.exp(np.log(self.rates).mean()))
+
+    def matrices(
+        self, p: complex, part: Callable[[Array], Array], cleanup: ExitStack
+    ) -> list[tuple[float, Operator]]:
+        """Return the real or the imaginary `part` of the term at p, for `Operator.sum`."""
+        g, layer = self.g(p), self.layer
+        terms = [] if self.matrix is None else [(float(part(g)), self.matrix)]
+        if layer is not None:
+            weights = [part(g * stretch(filters, p)) for filters in layer.filters]
+            terms.append((1.0, layer.matrix(weights, cleanup)))
+        return terms
+
+    def drag(self, velocity: Array) -> Array:
+        """Return roughly the force that opposes a wave: in mid-band, and in a layer's mass."""
+        if self.matrix is not None:
+            return self.loss / self._middle * (self.matrix @ velocity)
+        if self.layer is None or not self.inertia:
+            return np.zeros(velocity.size)
+        blocks = zip(self.layer.filters, self.layer.read(velocity), strict=True)
+        return self.layer.spread([sum(f.gain for f in filters) * x for filters, x in blocks])
 
 
 @dataclass(frozen=True, eq=False)
 class Damping:
     """C = `alpha` M + `beta` K + `ratio` of critical in every mode + `matrix`, on all entries.
 
-    A `layer` comes with the `spring` that belongs to it, which is added to K but holds no energy.
+    The `memories` are further terms. They act on u − u0.
     """
 
     alpha: float = 0.0
     beta: float = 0.0
     ratio: float = 0.0
     matrix: Operator | None = None
-    layer: Layer | None = None
-    spring: Operator | None = None
+    skew: Operator | None = None  # the `matrix`'s skew part, if it has one
+    memories: Sequence[Memory] = ()
     viscous: Callable[[Array], Array] | None = None  # `matrix` × x from the strains of x
 
     @property
     def is_modal(self) -> bool:
         """Tell whether the undamped modes stay uncoupled."""
-        return self.matrix is None and self.layer is None
+        return self.matrix is None and not self.memories
+
+    @property
+    def is_viscous(self) -> bool:
+        """Tell whether it is no more than a symmetric C."""
+        return self.skew is None and not self.memories
+
+    @property
+    def has_layer(self) -> bool:
+        return any(memory.layer is not None for memory in self.memories)
 
     def resistance(self, x: Array, accurately: bool) -> Array:
         """Return the `matrix` × x on all entries; `accurately` as `Matrices.force` is."""
         if accurately and self.viscous:
             return self.viscous(x)
         return np.zeros(x.size) if self.matrix is None else self.matrix @ x
+
+    def drag(self, velocity: Array) -> Array:
+        """Return the `resistance`, and roughly that of the memories. Collective."""
+        return self.resistance(velocity, False) + sum(m.drag(velocity) for m in self.memories)
+
+    def remembered(self, size: int) -> Array:
+        """Mark the entries on which a memory acts."""
+        marks = np.zeros(size, bool)
+        for memory in self.memories:
+            marks |= False if memory.matrix is None else memory.matrix.diagonal() != 0
+            marks |= False if memory.layer is None else memory.layer.touched
+        return marks
 
     def of_modes(self, omega: Array) -> Array | None:
         """Return each mode's c in ÿ + cẏ + ω²y without the `matrix`, or None if there is none."""

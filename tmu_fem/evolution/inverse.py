@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
-from tmu_fem.algebra.linear_solver import LinearSolver, Options, SolverError, cholesky
+from tmu_fem.algebra.linear_solver import LinearSolver, Options, SolverError, cholesky, lu
 from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.system import Matrices
 from tmu_fem.runtime.checks import Array
@@ -51,13 +51,13 @@ class Inverse:
         self._iterating = False
         self._cleanup = cleanup.enter_context(ExitStack())
 
-    def renew(self, terms: Sequence[tuple[float, Operator]]) -> None:
+    def renew(self, terms: Sequence[tuple[float, Operator]], symmetric: bool = True) -> None:
         """Make A = Σ factor × operator."""
-        self._terms = terms
+        self._terms, self._symmetric = terms, symmetric
         b = min(self._matrices.section, CUBE_SECTION * self._matrices.size ** (2 / 3))
         most = int(FAVOUR * (SOLVE_WORK * np.sqrt(b) + FACTOR_WORK * b**1.5))
         worth_a_try = self._matrices.dimension == 3 and most >= FEWEST_ITERATIONS
-        self._iterating = worth_a_try and not self._options
+        self._iterating = worth_a_try and symmetric and not self._options
         self._use(ITERATIVE | {"ksp_max_it": most} if self._iterating else self._factor())
 
     def __matmul__(self, x: Array) -> Array:
@@ -86,12 +86,13 @@ class Inverse:
 
     def _factor(self) -> Options:
         matrices, ranks = self._matrices, self._matrices.comm.size
+        direct = cholesky if self._symmetric else lu
         repeats = matrices.dimension < 3 and ranks > 1 and matrices.size <= REPEATED_FACTOR
         if repeats and not self._options:
-            own = {f"redundant_{key}": value for key, value in cholesky(1, "nd").items()}
+            own = {f"redundant_{key}": value for key, value in direct(1, "nd").items()}
             return own | {"pc_type": "redundant"}
         small = matrices.dimension < 3 and matrices.size <= SMALL_FACTOR
-        return cholesky(ranks, "nd" if small else None)
+        return direct(ranks, "nd" if small else None)
 
     def _use(self, defaults: Options) -> None:
         """Make A and its solver, after freeing those before them."""
@@ -101,7 +102,8 @@ class Inverse:
         if self._iterating:  # half the entries: products are bound by the memory's speed
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             matrix.convert(PETSc.Mat.Type.SBAIJ)
-        self._solver = self._cleanup.enter_context(LinearSolver(matrix, defaults, self._options))
+        solver = LinearSolver(matrix, defaults, self._options, self._symmetric)
+        self._solver = self._cleanup.enter_context(solver)
 
     def _present(self) -> tuple[Operator, LinearSolver]:
         if self._A is None or self._solver is None:

@@ -38,17 +38,20 @@ class ShiftedSolver:
         self._of_loss = cleanup.enter_context(ExitStack())
         self.shift, self.wanted, self.corrected = 0.0, 0.0, False
         self.rounding = 2 * EPS * matrices.top
-        self._measured = False
+        self._measured, self._symmetric = False, True
         self._losses: Losses | None = None
         self._loss: Operator | None = None
 
-    def set_shift(self, wanted: float, rtol: float, losses: Losses | None = None) -> None:
+    def set_shift(
+        self, wanted: float, rtol: float, losses: Losses | None = None, symmetric: bool = True
+    ) -> None:
         """Prepare to solve to `rtol`, with the `wanted` shift or the least that is safe.
 
         `losses` takes s = √σ to a further term of A on the free entries, such as s C.
         """
         if losses is not self._losses:
-            self._losses, self.shift = losses, np.inf  # so that A is made again
+            self._losses, self._symmetric = losses, symmetric
+            self.shift = np.inf  # so that A is made again
         self.wanted = wanted
         if not self._measured and MARGIN * self.rounding > HARMLESS * wanted:
             self._prepare(MARGIN * self.rounding, rtol)
@@ -85,7 +88,7 @@ class ShiftedSolver:
             correction = self._inverse.solve(residual)
             x += correction
             left = dot(correction, residual) * (self.rounding / self.shift) ** 2
-            if left <= EPS**2 * square:
+            if abs(left) <= EPS**2 * square:
                 break
         return x
 
@@ -100,7 +103,8 @@ class ShiftedSolver:
         terms = [(1.0, self._matrices.K), (shift, self._matrices.M)]
         self._of_loss.close()
         self._loss = self._losses(np.sqrt(shift), self._of_loss) if self._losses else None
-        self._inverse.renew(terms if self._loss is None else [*terms, (1.0, self._loss)])
+        terms += [] if self._loss is None else [(1.0, self._loss)]
+        self._inverse.renew(terms, self._symmetric)
         self._inverse.require(rtol)
 
     def _rounding_of_moving_parts(self) -> float:

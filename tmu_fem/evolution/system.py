@@ -156,10 +156,13 @@ class System:
 
     @cached_property
     def imbalance(self) -> Array:
-        """K u0 less the preload, on the free entries."""
+        """K u0 less the preload, on the free entries. What relaxes has done so before t = 0."""
         force = self.initial_force[self.matrices.free]
         if self.is_balanced:
             return np.zeros(force.size)
+        for memory in self.damping.memories:
+            if memory.matrix is not None:
+                force = force + memory.spring * (memory.matrix @ self.u0)[self.matrices.free]
         return force if self.preload is None else force - self.preload
 
     @cached_property

@@ -1,15 +1,20 @@
-"""The kinds of damping that are not a form: Rayleigh's, modal damping, and an absorbing layer."""
+"""The kinds of damping that are not a form: Rayleigh's, modal, attenuation, and a layer."""
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from tmu_fem.runtime import checks
-from tmu_fem.space import fields
+from tmu_fem.space import elements, fields
+
+LEAST_Q = 2.0  # below it a medium creeps, and carries no wave
+WIDEST_BAND = 1e6  # the ratio of its ends
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,41 @@ class ModalDamping:
         object.__setattr__(self, "ratio", _not_negative("ratio", self.ratio))
 
 
+class Attenuation:
+    """A loss whose quality factor `Q` is constant over `band` = (low, high), in cycles per time.
+
+    Args:
+        Q: a number, a UFL expression, a function, or a callable of x. It is 2 or more.
+        band: the stiffness form is the real part of the modulus at its geometric mean.
+        part: the part of the stiffness form that has this Q, such as the shear; by default all.
+    """
+
+    def __init__(self, Q: Any, band: ArrayLike, part: ufl.Form | None = None) -> None:
+        self.Q, self.part = Q, part
+        self.band: Any = band
+        self._check()
+
+    def _check(self) -> None:
+        if not callable(self.Q):
+            is_infinite = isinstance(self.Q, numbers.Real) and np.inf == self.Q
+            self.Q = np.inf if is_infinite else checks.real("Q", self.Q)
+            check_quality(self.Q)
+        self.band = band = checks.measures("an Attenuation's band", self.band)
+        if band.shape != (2,) or not 0 < band[0] < band[1]:
+            raise ValueError(
+                "an Attenuation's band must be (low, high) with 0 < low < high, got "
+                f"{band.tolist()!s:.60}"
+            )
+        if band[1] > WIDEST_BAND * band[0]:
+            raise ValueError(
+                f"an Attenuation's band may span a factor of {WIDEST_BAND:.0e}, got {band.tolist()}"
+            )
+
+    def __repr__(self) -> str:
+        part = "" if self.part is None else ", part=..."
+        return f"Attenuation({self.Q}, {tuple(self.band.tolist())}{part})"
+
+
 class PML:
     """A perfectly matched layer: the part of the mesh outside `box` absorbs waves.
 
@@ -72,6 +112,11 @@ class PML:
         return f"PML({self.box.tolist()})"
 
 
+def check_quality(Q: float) -> None:
+    if not Q >= LEAST_Q:
+        raise ValueError(f"an Attenuation's Q must be {LEAST_Q:g} or more everywhere, got {Q:.3g}")
+
+
 def check_damping(
     V: fem.FunctionSpace, terms: tuple[Any, ...], has_extra: bool, starts_static: bool
 ) -> None:
@@ -81,26 +126,32 @@ def check_damping(
             fields.check_form(V, term, 2, "damping")
         elif isinstance(term, PML):
             _check_layer(V, term)
+        elif isinstance(term, Attenuation):
+            _check_attenuation(V, term)
         elif not isinstance(term, Rayleigh | ModalDamping):
             raise ValueError(
-                "damping is Rayleigh(alpha, beta), ModalDamping(ratio), PML(box), a bilinear "
-                f"UFL form or a list of these, got {type(term).__name__}"
+                "damping is Rayleigh(alpha, beta), ModalDamping(ratio), Attenuation(Q, band), "
+                f"PML(box), a bilinear UFL form or a list of these, got {type(term).__name__}"
             )
     if (layers := sum(isinstance(term, PML) for term in terms)) > 1:
         raise ValueError("give one PML: its box has a layer on every side that leaves room")
-    if not layers:
-        return
-    if any(isinstance(term, ModalDamping) and term.ratio for term in terms):
-        raise ValueError("ModalDamping cannot go with a PML, which has no modes; use Rayleigh")
-    if starts_static:
+    if layers and starts_static:
         raise ValueError(
             'u0="static" cannot go with a PML, which holds no static load; solve for the '
             "change from the static state"
         )
+    if layers or any(isinstance(term, Attenuation) for term in terms):
+        check_without_modes("a PML" if layers else "an Attenuation", terms, has_extra)
+
+
+def check_without_modes(name: str, terms: tuple[Any, ...], has_extra: bool) -> None:
+    """Refuse what needs modes, beside a term that has none."""
+    if any(isinstance(term, ModalDamping) and term.ratio for term in terms):
+        raise ValueError(f"ModalDamping cannot go with {name}, which has no modes; use Rayleigh")
     if has_extra:
         raise ValueError(
-            "extra cannot go with a PML, which has no modes to iterate on; give dashpots or a "
-            "lossy region as a damping form"
+            f"extra cannot go with {name}, which has no modes to iterate on; give dashpots or a "
+            "lossy region as a symmetric damping form, and a skew one as a part of extra"
         )
 
 
@@ -111,6 +162,20 @@ def _check_layer(V: fem.FunctionSpace, layer: PML) -> None:
         raise ValueError("a PML needs a flat mesh, not a curve or a surface in space")
     if layer.box.shape[1] < dim or layer.box[:, dim:].any():
         raise ValueError(f"a PML's box needs corners with {dim} coordinates, got {layer}")
+    is_plain = all(
+        not part.is_quadrature and not part.is_symmetric and part.map_type == basix.MapType.identity
+        for part in elements.parts(V.ufl_element())
+    )
+    if not is_plain or V.element.needs_dof_transformations:
+        raise ValueError(f"a PML needs Lagrange elements, got {V.ufl_element()}")
+
+
+def _check_attenuation(V: fem.FunctionSpace, term: Attenuation) -> None:
+    term._check()
+    if callable(term.Q):
+        fields.check_field(V.mesh, term.Q, (), "an Attenuation's Q")
+    if term.part is not None:
+        fields.check_form(V, term.part, 2, "an Attenuation's part")
 
 
 def _not_negative(name: str, value: float) -> float:

@@ -14,6 +14,7 @@ from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.system import NOT_DEFINITE, NOT_SEMI_DEFINITE, Matrices
 from tmu_fem.problem.damping import PML
 from tmu_fem.problem.description import WaveProblem
+from tmu_fem.problem.layer.rules import pinned
 from tmu_fem.runtime import checks
 from tmu_fem.runtime.checks import Array
 from tmu_fem.space import fields
@@ -85,10 +86,10 @@ def forms(problem: WaveProblem) -> tuple[ufl.Form, ufl.Form]:
     V, c, dx = problem.V, problem.c, ufl.dx
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     if any(isinstance(term, PML) for term in problem.damping):
-        dx = quadrature_for(V).dx  # the layer's terms cancel K's, so they need the same points
-    mass = ufl.inner(u, v) * dx if problem.mass is None else problem.mass
+        dx = quadrature_for(V).dx
+    mass = ufl.inner(u, v) * dx if problem.mass is None else beside_layer(problem, problem.mass)
     if problem.stiffness is not None:
-        return problem.stiffness, mass
+        return beside_layer(problem, problem.stiffness), mass
     if isinstance(c, fem.Constant):
         checks.positive("c", c.value)
     elif not callable(c):
@@ -97,6 +98,13 @@ def forms(problem: WaveProblem) -> tuple[ufl.Form, ufl.Form]:
         quadrature = quadrature_for(V)
         c, dx = quadrature.sampled(c, (), "c"), quadrature.dx
     return c**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx, mass
+
+
+def beside_layer(problem: WaveProblem, form: ufl.Form) -> ufl.Form:
+    """Return a form with stated rules if there is a PML. They are fine enough for its profile."""
+    if not any(isinstance(term, PML) for term in problem.damping):
+        return form
+    return pinned(form, least=2 * problem.V.ufl_element().embedded_superdegree)
 
 
 def _section(V: fem.FunctionSpace) -> float:
@@ -126,14 +134,24 @@ def assemble_mass(
     return assemble(mass, cleanup)
 
 
-def check_symmetric(matrices: Matrices, A: Operator, name: str) -> None:
-    """Refuse a matrix that is not finite or not symmetric. Collective."""
+def check_finite(matrices: Matrices, A: Operator, name: str) -> None:
+    """Collective."""
+    if matrices.comm.allreduce(not np.isfinite(A @ A.random()).all()):
+        raise ValueError(f"the {name} form is NaN or infinite somewhere; see its coefficients")
+
+
+def is_symmetric(matrices: Matrices, A: Operator) -> bool:
+    """Collective."""
     x = A.random()
     y = A @ x
-    if matrices.comm.allreduce(not np.isfinite(y).all()):
-        raise ValueError(f"the {name} form is NaN or infinite somewhere; see its coefficients")
     skew = np.abs(y - A.apply(A.matrix.multTranspose, x))
-    if matrices.largest(skew) > SKEW * matrices.largest(np.abs(y)):
+    return matrices.largest(skew) <= SKEW * matrices.largest(np.abs(y))
+
+
+def check_symmetric(matrices: Matrices, A: Operator, name: str) -> None:
+    """Refuse a matrix that is not finite or not symmetric. Collective."""
+    check_finite(matrices, A, name)
+    if not is_symmetric(matrices, A):
         raise ValueError(f"the {name} form is not symmetric")
 
 

@@ -9,8 +9,8 @@ from dolfinx.mesh import MeshTags
 
 from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.system import Matrices
-from tmu_fem.problem.damping import PML
-from tmu_fem.problem.damping_terms import checked_matrix, combined, modal_terms
+from tmu_fem.problem.damping import PML, Attenuation, check_without_modes
+from tmu_fem.problem.damping_terms import Forms, checked_matrix, combined, modal_terms
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.matrices import assemble, assemble_mass, checked_matrices, forms
 from tmu_fem.runtime.checks import Array
@@ -37,14 +37,29 @@ class Model:
             (K, M, digest(free)), lambda own: checked_matrices(problem, stiffness, K, M, free, own)
         )
 
-        form = sum(term for term in problem.damping if isinstance(term, ufl.Form)) or None
+        every = Forms.of(problem, stiffness, mass)
         C = self._C.get(
-            form and (geometry, _state(form), _owners(form)),
-            lambda own: form and checked_matrix(form, matrices, own),
+            every.damping and (geometry, _state(every.damping), _owners(every.damping)),
+            lambda own: checked_matrix(every.damping, matrices, own),
         )
-        layers = [(K, digest(term.box)) for term in problem.damping if isinstance(term, PML)]
-        key = C, modal_terms(problem), layers
-        return matrices, self._damping.get(key, lambda own: combined(problem, form, C, own))
+        if C.skew is not None:
+            name = "a damping form that is not symmetric"
+            check_without_modes(name, problem.damping, problem.extra is not None)
+        layers = [digest(term.box) for term in problem.damping if isinstance(term, PML)]
+        of_forms = [(_state(r.form), r.spring, digest(r.rates)) for r in every.relaxations]
+        memories = (layers or of_forms) and (K, M, _owners(mass), _lossy(problem), layers, of_forms)
+        key = C, modal_terms(problem), memories
+        return matrices, self._damping.get(
+            key, lambda own: combined(problem, every, matrices, C, own)
+        )
+
+
+def _lossy(problem: WaveProblem) -> list[int]:
+    """Return the `_owners` in the attenuations, whose forms a layer keeps."""
+    terms = [term for term in problem.damping if isinstance(term, Attenuation)]
+    forms = [term.Q * ufl.dx(problem.V.mesh) for term in terms if is_ufl(term.Q)]
+    forms += [term.part for term in terms if term.part is not None]
+    return [count for form in forms for count in _owners(form)]
 
 
 def _owners(form: ufl.Form) -> list[int]:

@@ -87,56 +87,26 @@ class MaterialLaw:
         for term in self._terms(on_boundary):
             inside = present if term.where is None else present & term.where[points.cells, facets]
             evaluate = Evaluator(self._mesh, points.cells[inside], points.reference[inside])
-            for entry, column in zip(
-                term.entries, self._values(term.entries, evaluate, normals[inside]).T, strict=True
-            ):
+            values = values_of(term.entries, evaluate, self._normals(normals[inside]))
+            for entry, column in zip(term.entries, values.T, strict=True):
                 total[entry][inside] += column
         return dict(total)
 
     def _terms(self, on_boundary: bool) -> list[Term]:
         return [term for term in self.terms if term.entries and term.on_boundary == on_boundary]
 
-    def _values(self, entries: dict[Entry, Any], evaluate: Evaluator, normals: Array) -> Array:
-        given = {ufl.FacetNormal(self._mesh): _Given(self._mesh, normals)}
-        return evaluate(_substituted(ufl.as_vector(list(entries.values())), given))
-
     def _term(self, integral: ufl.classes.Integral, arguments: tuple[Any, ...]) -> Term:
-        kind, mesh = integral.integral_type(), self._mesh
-        if kind not in ("cell", "exterior_facet"):
-            raise ValueError(
-                f"{self._name} has an integral over {_OTHER_MEASURES.get(kind, kind)}; only "
-                "those over cells (dx) and the boundary (ds) have a material law"
-            )
-        lowered = apply_derivatives(apply_algebra_lowering(integral.integrand()))
-        lowered = remove_complex_nodes(lowered)
-        self._check_order(lowered)
-        test, trial = arguments
-        entries = {
-            (a, b): entry
-            for a, row in _coefficients(expand_indices(lowered), test).items()
-            for b, entry in _coefficients(row, trial).items()
-        }
+        mesh, entries = self._mesh, entries_of(integral, arguments, self._name)
         if entries:
             nowhere = Evaluator(mesh, np.empty(0, np.int32), np.empty((0, mesh.topology.dim)))
             try:
-                self._values(entries, nowhere, np.empty((0, mesh.geometry.dim)))
+                values_of(entries, nowhere, self._normals(np.empty((0, mesh.geometry.dim))))
             except ValueError as error:
                 raise ValueError(f"{self._name} has no material law at points: {error}") from None
-        return Term(integral, entries, _subdomain(mesh, integral))
+        return Term(integral, entries, subdomain(mesh, integral))
 
-    def _check_order(self, integrand: Any) -> None:
-        for node in unique_pre_traversal(integrand):
-            if isinstance(node, nodes.Grad) and isinstance(node.ufl_operands[0], nodes.Grad):
-                cause = "second derivatives"
-            elif isinstance(node, nodes.CellAvg | nodes.FacetAvg):
-                cause = "an average over a cell or a facet"
-            else:
-                continue
-            if ufl.algorithms.extract_arguments(node):
-                raise ValueError(
-                    f"{self._name} holds {cause} of u; only a form in u and its first "
-                    "derivatives has a material law"
-                )
+    def _normals(self, values: Array) -> dict[Any, Array]:
+        return {ufl.FacetNormal(self._mesh): values}
 
     def _facets(self, points: Located) -> tuple[Array, Array]:
         """Return the nearest exterior facet of each point's cell, and its outward normal."""
@@ -147,12 +117,52 @@ class MaterialLaw:
         return facets, normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
-class _Given(ufl.Constant):
-    """A vector with a value (n, size) at each point. An `Evaluator` reads it like any constant."""
+def entries_of(
+    integral: ufl.classes.Integral, arguments: tuple[Any, ...], name: str
+) -> dict[Entry, Any]:
+    """Return the entries of an integral's D that are not plainly zero, as UFL expressions."""
+    if (kind := integral.integral_type()) not in ("cell", "exterior_facet"):
+        raise ValueError(
+            f"{name} has an integral over {_OTHER_MEASURES.get(kind, kind)}; only "
+            "those over cells (dx) and the boundary (ds) have a material law"
+        )
+    lowered = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(integral.integrand())))
+    _check_order(lowered, name)
+    test, trial = arguments
+    return {
+        (a, b): entry
+        for a, row in _coefficients(expand_indices(lowered), test).items()
+        for b, entry in _coefficients(row, trial).items()
+    }
 
-    def __init__(self, mesh: Mesh, values: Array) -> None:
-        super().__init__(mesh, values.shape[1:])
-        self.value = values.T
+
+def values_of(entries: dict[Entry, Any], evaluate: Evaluator, given: dict[Any, Array]) -> Array:
+    """Return them with shape (points, entries). Some terminals may be `given` at the points."""
+    known = {node: _Given(node, values) for node, values in given.items()}
+    return evaluate(_substituted(ufl.as_vector(list(entries.values())), known))
+
+
+class _Given(ufl.Constant):
+    """A terminal with a value at each point. An `Evaluator` reads it like any constant."""
+
+    def __init__(self, terminal: Any, values: Array) -> None:
+        super().__init__(ufl.domain.extract_unique_domain(terminal), terminal.ufl_shape)
+        self.value = np.moveaxis(values.reshape(len(values), *terminal.ufl_shape), 0, -1)
+
+
+def _check_order(integrand: Any, name: str) -> None:
+    for node in unique_pre_traversal(integrand):
+        if isinstance(node, nodes.Grad) and isinstance(node.ufl_operands[0], nodes.Grad):
+            cause = "second derivatives"
+        elif isinstance(node, nodes.CellAvg | nodes.FacetAvg):
+            cause = "an average over a cell or a facet"
+        else:
+            continue
+        if ufl.algorithms.extract_arguments(node):
+            raise ValueError(
+                f"{name} holds {cause} of u; only a form in u and its first "
+                "derivatives has a material law"
+            )
 
 
 def reference_normals(cell: basix.CellType) -> Array:
@@ -177,7 +187,8 @@ def exterior_mask(mesh: Mesh) -> Array:
     return _mask(mesh, kind, [fem.compute_integration_domains(kind, topology, facets)])
 
 
-def _subdomain(mesh: Mesh, integral: ufl.classes.Integral) -> Array | None:
+def subdomain(mesh: Mesh, integral: ufl.classes.Integral) -> Array | None:
+    """Return where an integral is taken, as `Term.where`."""
     if (tags := integral.subdomain_id()) == "everywhere":
         return None
     tags = list(tags) if isinstance(tags, tuple) else [tags]
@@ -189,7 +200,8 @@ def _subdomain(mesh: Mesh, integral: ufl.classes.Integral) -> Array | None:
 def _mask(mesh: Mesh, kind: fem.IntegralType, lists: list[Array]) -> Array:
     """Turn DOLFINx's lists of cells, or of cells and their local facets in turn, into a mask."""
     cells, of_cells = mesh.topology.index_map(mesh.topology.dim), kind == fem.IntegralType.cell
-    width = 1 if of_cells else len(basix.topology(mesh.basix_cell())[-2])
+    dim = 0 if kind == fem.IntegralType.vertex else -2
+    width = 1 if of_cells else len(basix.topology(mesh.basix_cell())[dim])
     mask = np.zeros((cells.size_local + cells.num_ghosts, width), bool)
     for entities in (np.asarray(entities, int).ravel() for entities in lists):
         mask[(entities, 0) if of_cells else (entities[::2], entities[1::2])] = True

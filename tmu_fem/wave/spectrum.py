@@ -98,13 +98,14 @@ class _Samples:
 
 def _decay_rates(system: System, samples: _Samples) -> Array:
     """Return the rates at which the modes' waves lose their energy, and so are replaced."""
-    evolution, matrices, C = samples.evolution, system.matrices, system.damping.matrix
-    modal = system.damping.of_modes(evolution.omega)
+    evolution, matrices, damping = samples.evolution, system.matrices, system.damping
+    modal = damping.of_modes(evolution.omega)
     rates = np.zeros(evolution.omega.size) if modal is None else modal
-    if C is None:
+    if damping.is_modal:
         return rates
     velocities = evolution.vectors(*(samples.mixes @ factors for factors in samples.velocity))
-    lost, held = (sum(matrices.dot(v, A @ v) for v in velocities) for A in (C, matrices.full_M))
+    lost = sum(matrices.dot(v, damping.drag(v)) for v in velocities)
+    held = sum(matrices.dot(v, matrices.full_M @ v) for v in velocities)
     return rates + lost / max(held, 1e-300)
 
 

@@ -16,8 +16,8 @@ MOST_VECTORS = 2000  # every rank holds their square, which grows like T²
 
 
 def cost(system: System, goal: Goal) -> Cost | None:
-    """The basis finds the modes that matter, however abrupt a load is. A layer has no modes."""
-    if system.damping.layer is not None or system.extra:
+    """The basis finds the modes that matter, however abrupt a load is. A memory has none."""
+    if not system.damping.is_viscous or system.extra:
         return None
     matrices, frequency = system.matrices, band(first_frequency(system), goal.tol)
     loads, n, (step, set_up) = _count_loads(system), matrices.size, seconds(matrices)

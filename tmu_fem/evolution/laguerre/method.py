@@ -7,7 +7,6 @@ memory grow like T. If the data hold higher frequencies than the series, it runs
 import itertools
 import sys
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -62,7 +61,7 @@ class Laguerre:
         self._system, self._workspace, self._progress = system, workspace, progress
         matrices, damping = system.matrices, system.damping
         place = workspace.places(Laguerre)["losses"]
-        losses = place.get(damping, partial(Losses, matrices, damping))
+        losses = place.get(damping, lambda _: Losses(matrices, damping))
         self._equation = Equation(system, workspace.solver, losses)
         speeds = [of_speed(signal) for _, signal in system.drivers]
         forcings = [*(term.forcing for term in system.loads), *speeds]

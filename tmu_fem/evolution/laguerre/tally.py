@@ -34,7 +34,8 @@ class Tally:
         """Start a window, given the squares of the loads in all and until its end."""
         self._length = end - start
         # A damped motion may have ended by now, and one from rest may hardly have begun.
-        self._duration = self._system.T if self._system.fastest_decay else end
+        is_damped = self._system.fastest_decay or self._system.damping.memories
+        self._duration = self._system.T if is_damped else end
         self._to_come = (
             loudness / max(so_far, 1e-30 * loudness) if self._from_rest and so_far else 1
         )

@@ -7,6 +7,7 @@ shorter sum has lost, however far above its band that lies. All norms come from 
 
 from collections.abc import Callable
 from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from tmu_fem.algebra.basis import BLOCK, Basis
 from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.laguerre import sketch
 from tmu_fem.evolution.laguerre.functions import POINTS, Kernel
-from tmu_fem.evolution.laguerre.march import Equation, March, Memory, State
+from tmu_fem.evolution.laguerre.march import Equation, March, State
 from tmu_fem.evolution.laguerre.signals import Expansion
 from tmu_fem.evolution.polynomial import on_fewer_panels
 from tmu_fem.runtime.checks import Array
@@ -164,21 +165,21 @@ class WindowSeries:
         vectors = self._vectors.combine(mix.T)
         return Compressed(vectors, edges, values, np.sqrt(errors), most <= len(values))
 
-    def _memory(self, weights: Array, speeds: Array) -> tuple[Array | float, Array | float]:
-        """Return a sum of a layer's ψ and χ. Its weights were not known while marching."""
-        equation, s = self._equation, self._equation.s
-        if (layer := equation.system.damping.layer) is None:
-            return 0.0, 0.0
-        memory, values = Memory(layer, s, self._start), layer.read(self._start.x)
+    def _memory(self, weights: Array, speeds: Array) -> list[list[Array]]:
+        """Return a sum of the memories' states. Its weights were not known while marching."""
+        equation, x = self._equation, self._start.x.copy()
+        if not (memories := equation.memories(self._start)):
+            return []
         rates = (rate for _, block in self._vectors.rows(len(weights) + 1) for rate in block)
         next(rates)
-        psi, chi = np.zeros(()), np.zeros(())
+        sums: list[list[Array]] = [[] for _ in memories]
         for rate, speed, weight in zip(rates, speeds, weights, strict=True):
-            half = layer.read(equation.system.matrices.padded(rate) + speed @ equation.lifts) / s
-            stage = memory.advance(values + half)
-            values += 2 * half
-            psi, chi = psi + weight * stage[0], chi + weight * stage[1]
-        return psi, chi
+            velocity = equation.system.matrices.padded(rate) + speed @ equation.lifts
+            for own, memory in zip(sums, memories, strict=True):
+                pairs = zip_longest(own, memory.advance(x, velocity), fillvalue=0.0)
+                own[:] = [total + weight * stage for total, stage in pairs]
+            x += 2 / equation.s * velocity
+        return sums
 
     def _swing(self, velocity: Array) -> float:
         """Return the square of the displacement that a sketched velocity leads to, left alone."""

@@ -1,149 +1,82 @@
-"""The profile σᵢ(xᵢ) of a perfectly matched layer, from its box and the outline of the mesh.
+"""The stretching sᵢ = 1 + σᵢ/(p + aᵢ) of a layer, from its sides and the speeds in them.
 
-On each side σ = strength × c/depth × (share of the depth)², and stays at its peak beyond the depth.
-That depth is where the mesh ends soonest, so that no way out is left with too little σ.
+A wave at the angle θ comes back with exp(−2 cos θ ∫σ/c) of its size, but a steep σ reflects from a
+coarse mesh by itself. So σ has a gentle head for all waves, and a steep tail for grazing ones.
 """
+
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
-from dolfinx import fem
-from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from tmu_fem.runtime import checks, parallel
+from tmu_fem.evolution.damping import Section
+from tmu_fem.problem.layer.extent import Side
+from tmu_fem.problem.layer.patch import Patch
+from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
-from tmu_fem.space.cells import CellPoints
 
-# A wave that meets the layer head-on comes back with exp(−2 strength / 3) of its size, but a steep
-# σ reflects from a coarse mesh by itself.
-STRENGTH_PER_NODE, LEAST_STRENGTH, MOST_STRENGTH = 2.0, 12.0, 24.0
-RISE_NODES = 3.0  # over which σ rises at least, where the mesh goes that far: 2 and 4 return more
-FEWEST_NODES = 2.5  # across a layer, below which it absorbs little
-FLUSH = 1e-3  # of a cell: a side that close to the mesh's boundary lies on it
-FACING = 0.5  # the cosine of a facet's normal with the way out, above which it ends the layer
-SPOKE = np.array([0.1, 0.35, 0.65, 0.9])  # where a facet is probed, from its middle to each corner
-SIGNS = np.array([-1.0, 1.0])[:, None]  # of the way out, at the lower and the upper sides
+HEAD_PER_NODE, LEAST_HEAD, MOST_HEAD = 2 / 3, 4.0, 8.0
+GRAZING, TAIL_POWER = 2.5, 9
+SHIFT = 0.0
+HT = 0.07
+EMPHASIS = 4
 
 
 class Profile:
-    """The layer around a `box`, at the `points` of its `cells`. Collective.
+    """σ and a on some `sides`. Each is that side's speed times a fixed shape."""
 
-    Arrays by side have the shape (2 ends, axes, ...).
+    def __init__(self, sides: Sequence[Side], speeds: Array, dim: int) -> None:
+        self.sides, self.speeds, self._dim = sides, speeds, dim
+
+    def at(self, x: Array) -> list[Section]:
+        """Return σ and a for each axis, at points (3, ...)."""
+        values = np.zeros((self._dim, 2, *x.shape[1:]))
+        for side, speed in zip(self.sides, self.speeds, strict=True):
+            values[side.axis] += speed * shape(side, x)
+        return [Section(*own) for own in values]
+
+
+def shape(side: Side, x: Array) -> Array:
+    """Return a side's σ and a for the speed 1. They are zero before it."""
+    share = side.share(x)
+    head = np.clip(HEAD_PER_NODE * side.nodes, LEAST_HEAD, MOST_HEAD)
+    cosine = 2 * side.depth / np.hypot(side.length, 2 * side.depth)
+    tail = max(GRAZING / cosine - head, 0.0)
+    head = max(head, 0.0) + HT * min(tail, 40)
+    sigma = 3 * head * share**2 + tail * (TAIL_POWER + 1) * share**TAIL_POWER
+    shift = SHIFT * (share > 0) * (1 - share)
+    return np.array([sigma, shift]) / side.depth
+
+
+def speeds(
+    comm: MPI.Intracomm, sides: Sequence[Side], stiffness: list[Patch], mass: list[Patch]
+) -> Array:
+    """Return nearly the fastest speed out through each side, as a smooth function of the laws.
+
+    Each cell and component has the square r = stiffness / mass. The mean is Σ rⁿ⁺¹ / Σ rⁿ.
     """
-
-    def __init__(self, V: fem.FunctionSpace, box: Array, everywhere: CellPoints) -> None:
-        self._mesh, self._box = V.mesh, box
-        self._degree = V.ufl_element().embedded_subdegree
-        self._reach = _reach(V.mesh, box)
-        excess = self._excess(everywhere.x()).reshape(*box.shape, -1, len(everywhere.points))
-        outside = excess.any(axis=(0, 1))
-        if V.mesh.comm.allreduce(bool(outside.all()), MPI.LAND):
-            raise ValueError(f"the box of the PML, {box.tolist()}, holds no part of the mesh")
-        self.cells = np.flatnonzero(outside.any(axis=1)).astype(np.int32)
-        self.points = CellPoints(V.mesh, everywhere.points, self.cells)
-        self._beyond = excess[:, :, self.cells]
-
-    def sigma(self, c: Array) -> Array:
-        """Return σ with shape (3, cells, points), for the speeds c at the points."""
-        comm, sigma = self._mesh.comm, np.zeros((3, *c.shape))
-        extents = np.abs(self.points.jacobians()).max(axis=(1, 3), initial=0.0)  # by cell and axis
-        thinnest, places = self._thinnest()
-        gaps = self._gaps()
-        for end, axis in np.argwhere(self._reach).tolist():
-            beyond, depth = self._beyond[end, axis], thinnest[end, axis]
-            own = beyond.any(axis=1)
-            near = own & (beyond.min(axis=1) < depth + extents[:, axis])
-            extent, count = parallel.total(comm, [extents[near, axis].sum(), near.sum()])
-            density = self._degree * count / (extent or 1)  # nodes to a length
-            if density * depth < FEWEST_NODES:
-                _warn_thin(end, axis, depth, density * depth, places[end, axis])
-            if density * depth < RISE_NODES:
-                depth = min(RISE_NODES / (density or 1), self._reach[end, axis])
-            gap = comm.allreduce(gaps[end, axis], MPI.MAX)
-            if STRENGTH_PER_NODE * density * (depth - gap) >= MOST_STRENGTH:
-                beyond, depth = np.maximum(beyond - gap, 0.0), depth - gap
-            strength = np.clip(STRENGTH_PER_NODE * density * depth, LEAST_STRENGTH, MOST_STRENGTH)
-            speed = comm.allreduce(c[own].max(initial=0.0), MPI.MAX)
-            sigma[axis] += strength * speed / depth * np.minimum(beyond / depth, 1.0) ** 2
-        return sigma
-
-    def _excess(self, x: Array) -> Array:
-        """Return how far points (axes, n) lie beyond each side that has a layer, or zero."""
-        excess = SIGNS[..., None] * (x[: self._box.shape[1]] - self._box[..., None])
-        return np.maximum(excess, 0.0) * (self._reach > 0)[..., None]
-
-    def _gaps(self) -> Array:
-        """Return how far this rank's cells that hold a part of the box stick out of each side.
-
-        A layer with nodes to spare starts there, since a start inside a cell spoils that cell.
-        """
-        cut = self.cells[~self._beyond.any(axis=(0, 1)).all(axis=1)]
-        corners = CellPoints(self._mesh, basix.geometry(self._mesh.basix_cell()), cut)
-        return self._excess(corners.x()).max(axis=2, initial=0.0)
-
-    def _thinnest(self) -> tuple[Array, Array]:
-        """Return each side's least depth, and the point where the mesh ends so soon.
-
-        A facet counts for the side whose layer it is farthest through, if it faces outwards. A
-        free surface that runs along the way out does not.
-        """
-        x, normals = _outline(self._mesh)
-        excess = self._excess(x)
-        way = (SIGNS[..., None] * excess).sum(axis=0)
-        facing = (way * normals).sum(axis=0) > FACING * np.linalg.norm(way, axis=0)
-        x, excess = (parallel.gather(self._mesh.comm, a[..., facing], -1) for a in (x, excess))
-        shares = excess / np.where(self._reach > 0, self._reach, np.inf)[..., None]
-        counts = shares == shares.max(axis=(0, 1))
-        depths, places = self._reach.copy(), np.zeros((*self._box.shape, len(way)))
-        for end, axis in np.argwhere(counts.any(axis=2)):
-            facet = np.where(counts[end, axis], excess[end, axis], np.inf).argmin()
-            depths[end, axis], places[end, axis] = excess[end, axis, facet], x[:, facet]
-        return depths, places
-
-
-def _reach(mesh: Mesh, box: Array) -> Array:
-    """Return how far the mesh goes beyond each side: zero for one that has no layer."""
-    dim = mesh.topology.dim
-    excess = SIGNS[..., None] * (mesh.geometry.x.T[:dim] - box[..., None])
-    reach = excess.max(axis=2, initial=0.0)
-    mesh.comm.Allreduce(MPI.IN_PLACE, reach, MPI.MAX)
-    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    smallest = mesh.comm.allreduce(mesh.h(dim, cells).min(initial=np.inf), MPI.MIN)
-    reach[reach < FLUSH * smallest] = 0.0
-    if not reach.any():
-        raise ValueError(
-            f"the box of the PML, {box.tolist()}, has no layer around it: it holds the whole mesh; "
-            "make the mesh larger than the box"
+    found = []
+    for side in sides:
+        k, m = on_diagonal(stiffness, side, side.axis), on_diagonal(mass, side, None)
+        squares = np.concatenate(
+            [[], *(k[c][m[c] > 0] / m[c][m[c] > 0] for c in k.keys() & m.keys())]
         )
-    return reach
+        top = comm.allreduce(squares.max(initial=0.0), MPI.MAX)
+        shares = np.maximum(squares, 0.0) / (top or 1.0)
+        upper, lower = parallel.total(comm, [(shares**n).sum() for n in (EMPHASIS + 1, EMPHASIS)])
+        found.append(np.sqrt(top * upper / lower) if top else 0.0)
+    return np.array(found)
 
 
-def _outline(mesh: Mesh) -> tuple[Array, Array]:
-    """Return points (dim, n) all over this rank's exterior facets, and their outward normals."""
-    topology, dim, shape = mesh.topology, mesh.topology.dim, mesh.basix_cell()
-    topology.create_connectivity(dim - 1, dim)
-    facets = exterior_facet_indices(topology)
-    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
-    cells, local = pairs.reshape(-1, 2).T
-    places, normals = [], []
-    for number, vertices in enumerate(basix.topology(shape)[dim - 1]):
-        corners = basix.geometry(shape)[vertices]
-        middle = corners.mean(axis=0)
-        spokes = middle + SPOKE[:, None, None] * (corners - middle)
-        points = CellPoints(mesh, spokes.reshape(-1, dim), cells[local == number])
-        outward = basix.cell.facet_outward_normals(shape)[number]
-        normal = (outward @ np.linalg.inv(points.jacobians())).reshape(-1, dim).T
-        places.append(points.x()[:dim])
-        normals.append(normal / np.linalg.norm(normal, axis=0))
-    return np.hstack(places), np.hstack(normals)
-
-
-def _warn_thin(end: int, axis: int, depth: float, nodes: float, place: Array) -> None:
-    where = ", ".join(f"{x:.3g}" for x in place)
-    checks.warn(
-        f"the PML at the {('lower', 'upper')[end]} end of x[{axis}] is only {depth:.3g} deep at "
-        f"({where}), about {nodes:.1f} nodes, and will reflect; move that side of the box inwards, "
-        "or onto the boundary for no layer",
-        UserWarning,
-    )
+def on_diagonal(patches: list[Patch], side: Side, axis: int | None) -> dict[int, Array]:
+    """Return by component the law of ∂u/∂x[axis], or of u, integrated over the side's cells."""
+    integrals: dict[int, Array] = {}
+    for patch in (patch for patch in patches if patch.across is None):
+        _, own, places = np.intersect1d(patch.cells, side.cells, return_indices=True)
+        for (a, b), D in patch.law.items():
+            component, row = divmod(a, patch.dim + 1)
+            if a == b and row == (patch.dim if axis is None else axis):
+                total = integrals.setdefault(component, np.zeros(side.cells.size))
+                total[places] += D[own].sum(axis=1)
+    return integrals

@@ -49,8 +49,9 @@ class Supports:
         known = np.full(held.sum(), system.extra is None)
         if damping.matrix is not None:
             C = C + damping.matrix.columns(held)
-        if damping.layer is not None:
-            known &= damping.layer.damping.diagonal()[held] == 0
+        if damping.skew is not None:  # we want its rows
+            C = C - 2 * damping.skew.columns(held)
+        known &= ~damping.remembered(held.size)[held]
 
         def tables(window: Window) -> Array:
             return parallel.total(comm, [window.columns(sparse.csr_array(A.T)) for A in (K, C, M)])
@@ -86,7 +87,10 @@ class Supports:
         if comm.allreduce(bool((own & ~self.held).any())):
             raise ValueError("bc holds degrees of freedom that were free in this solution")
         if (parallel.gather(comm, own[self.held]) & ~self.known).any():
-            raise ValueError("a reaction is not known beside extra, nor for a support in a PML")
+            raise ValueError(
+                "a reaction is not known beside extra, nor for a support in a PML or with an "
+                "Attenuation"
+            )
         units = np.eye(V.value_size).reshape(-1, *V.value_shape)
         rows = [fields.owned(fields.interpolate(V, unit, "a translation").x) for unit in units]
         return parallel.gather(comm, (own * np.array(rows))[:, self.held], axis=1)

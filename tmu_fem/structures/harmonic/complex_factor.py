@@ -63,18 +63,15 @@ def add_moments(space: Subspace, factor: ComplexFactor, targets: Sequence[int]) 
 
 def _parts(pencil: Pencil, p: complex, cleanup: ExitStack) -> list[Operator]:
     """Return Re Z and Im Z. Modal damping is that of the modes near p."""
-    matrices, damping, layer = pencil.matrices, pencil.damping, pencil.damping.layer
+    matrices, damping = pencil.matrices, pencil.damping
     terms = [
         (1 + damping.beta * p, matrices.full_K),
         (p * (p + damping.alpha + 2 * damping.ratio * abs(p)), matrices.full_M),
         (p, damping.matrix),
-        (1.0, damping.spring),
     ]
     parts = []
     for part in (np.real, np.imag):
         own = [(float(part(factor)), A) for factor, A in terms if A is not None]
-        if layer is not None:
-            strength = layer.first if layer.second is None else layer.first + layer.second / p
-            own.append((1.0, layer.matrix(part(strength / (p + layer.decay)), cleanup)))
+        own += [term for memory in damping.memories for term in memory.matrices(p, part, cleanup)]
         parts.append(Operator.sum(own, cleanup).restricted(matrices.free, cleanup))
     return parts

@@ -1,31 +1,34 @@
-"""The dynamic stiffness Z(p) = Σ factorₖ(p) × Aₖ at p = iω, as a few real symmetric matrices Aₖ.
+"""The dynamic stiffness Z(p) = Σ factorₖ(p) × Aₖ at p = iω, as a few real matrices Aₖ.
 
 Modal damping is no such term, and is left to the reduced model.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
+from dataclasses import replace
+
+from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import linalg
 
 from tmu_fem.algebra.operator import Operator
-from tmu_fem.evolution.damping import Damping, Layer
+from tmu_fem.evolution.damping import Damping, Memory, Section, stretch
 from tmu_fem.evolution.system import Matrices
-from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime import parallel
+from tmu_fem.runtime.checks import TINY, Array
 
 STIFFNESS, MASS = 0, 1
-LAYER_ACCURACY = 1e-13  # of the layer's p / (p + decay), which is at most 1
-DECAYS = 300  # samples of the decay rate, several for each term that is needed
-SLOWEST_DECAY = 1e-3  # of the lowest ω: below it, p / (p + decay) is nearly linear in the decay
+LAYER_ACCURACY = (
+    1e-13  # of the layer's weight at a point, over the largest that it has in the sweep
+)
+POINTS = 200  # of each block of the layer, for its weights: several for each term that is needed
 
 
 class Pencil:
     """The `products` x → Aₖx on all entries, and their `factors` with shape (terms, ω). Collective.
 
-    The first two are K and M.
+    The first two are K and M. Each is symmetric, or skew where its `symmetry` is −1.
     """
 
     def __init__(
@@ -38,44 +41,53 @@ class Pencil:
             (matrices.full_M.__matmul__, p * (p + damping.alpha)),
         ]
         if damping.matrix is not None:
-            terms.append((partial(damping.resistance, accurately=True), p))
-        if damping.spring is not None:
-            terms.append((damping.spring.__matmul__, np.ones(p.size)))
-        if (layer := damping.layer) is not None:
-            for node, part, factor in _interpolation(omega, matrices.largest(layer.decay)):
-                memory = part(node / (node + layer.decay))
-                terms.append((_product(layer, memory * layer.first, cleanup), factor / p))
-                if layer.second is not None:
-                    terms.append((_product(layer, memory * layer.second, cleanup), factor / p**2))
+            terms.append((self._symmetric_damping, p))
+        terms += [(m.matrix.__matmul__, m.g(p)) for m in damping.memories if m.matrix is not None]
+        layers = [replace(m, matrix=None) for m in damping.memories if m.layer is not None]
+        for node, part, factor in _interpolation(layers, p, matrices.comm) if layers else ():
+            with ExitStack() as scratch:
+                parts = [term for m in layers for term in m.matrices(node, part, scratch)]
+                terms.append((Operator.sum(parts, cleanup).__matmul__, factor))
+        self.symmetry = np.ones(len(terms))
+        if damping.skew is not None:
+            terms.append((damping.skew.__matmul__, p))
+            self.symmetry = np.append(self.symmetry, -1.0)
         self.products = [product for product, _ in terms]
         self.factors = np.array([factor for _, factor in terms])
 
-
-def _product(layer: Layer, weights: Array, cleanup: ExitStack) -> Callable[[Array], Array]:
-    """Return the product with a matrix of the layer, which is kept without the zeros outside it."""
-    with ExitStack() as scratch:
-        whole = layer.matrix(weights, scratch).matrix
-        starts, columns, values = whole.getValuesCSR()
-        kept = np.flatnonzero(values)
-        rows = np.searchsorted(kept, starts).astype(PETSc.IntType), columns[kept], values[kept]
-        matrix = PETSc.Mat().createAIJ(whole.sizes, csr=rows, comm=whole.comm)
-    return Operator(matrix, cleanup).__matmul__
+    def _symmetric_damping(self, x: Array) -> Array:
+        whole, skew = self.damping.resistance(x, accurately=True), self.damping.skew
+        return whole if skew is None else whole - skew @ x
 
 
-def _interpolation(omega: Array, fastest: float) -> list[tuple[complex, Callable, Array]]:
-    """Write p / (p + d), for all decays d, as Σ factor(ω) × part(node / (node + d)).
+def _interpolation(
+    layers: list[Memory], p: Array, comm: MPI.Intracomm
+) -> list[tuple[complex, Callable[[Array], Array], Array]]:
+    """Write the layers' weights, at all their points, as Σ factor(p) × part(the weights at a node).
 
     Each part is the real or the imaginary one. A pivoted QR picks the nodes among the p.
     """
-    slowest = SLOWEST_DECAY * min(omega.min(), fastest)
-    decays = np.append(0.0, np.geomspace(slowest, fastest, DECAYS))
-    p = 1j * omega
-    table = p[:, None] / (p[:, None] + decays)
+    columns = [np.zeros((p.size, 0), complex)]
+    for memory in layers:
+        for filters in memory.layer.filters if memory.layer else ():
+            columns.append(memory.g(p)[:, None] * stretch(_sampled(filters), p[:, None]))
+    table = parallel.gather(comm, np.hstack(columns), axis=1)
+    table /= np.maximum(np.abs(table).max(axis=0), TINY)
     vectors, sizes, _ = linalg.svd(np.vstack([table.real, table.imag]), full_matrices=False)
-    vectors = vectors[:, sizes > LAYER_ACCURACY * sizes[0]]
+    vectors = comm.bcast(vectors[:, sizes > LAYER_ACCURACY * sizes[0]])
     rows = linalg.qr(vectors.T, mode="r", pivoting=True)[1][: vectors.shape[1]]
     real, imaginary = np.split(np.linalg.solve(vectors[rows].T, vectors.T), 2, axis=1)
     return [
         (p[row % p.size], np.real if row < p.size else np.imag, factor)
         for row, factor in zip(rows, real + 1j * imaginary, strict=True)
     ]
+
+
+def _sampled(filters: Sequence[Section]) -> list[Section]:
+    """Return them at a few points, which span the range of each gain."""
+    chosen = []
+    for gain, _ in filters:
+        _, first = np.unique(gain.astype(np.float32), return_index=True)
+        chosen.append(first[np.linspace(0, first.size - 1, POINTS // len(filters)).astype(int)])
+    points = np.unique(chosen)
+    return [Section(gain.ravel()[points], decay.ravel()[points]) for gain, decay in filters]

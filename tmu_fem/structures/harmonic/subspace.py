@@ -82,5 +82,6 @@ class Subspace:
         self.basis.append(q)
         images = np.array([product(q) for product in self.pencil.products])
         column = parallel.total(self._matrices.comm, self.basis.products(images.T)).T
-        self._room[:, last, : last + 1] = self._room[:, : last + 1, last] = column
+        self._room[:, last, : last + 1] = column * self.pencil.symmetry[:, None]
+        self._room[:, : last + 1, last] = column
         self.load = np.append(self.load, self._matrices.dot(q, self._load))

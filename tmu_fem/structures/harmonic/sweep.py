@@ -166,7 +166,7 @@ class Sweep:
         """Add vectors for the frequencies that miss their goals, the worst first."""
         space, omega, damping = self._space, self._pencil.omega, self._pencil.damping
         count = max(FEWEST_STEPS, int(GROWTH * space.size))
-        limit = 0 if damping.layer else REAL_VECTORS if damping.is_modal else COUPLED_VECTORS
+        limit = 0 if damping.has_layer else REAL_VECTORS if damping.is_modal else COUPLED_VECTORS
         stays_real = self._options or space.size <= limit or not omega[excess.argmax()]
         if stays_real or damping.ratio:
             self._steps(count, excess, weights, None)

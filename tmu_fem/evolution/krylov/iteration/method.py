@@ -56,7 +56,7 @@ class Iterated:
 
     @staticmethod
     def cost(system: System, goal: Goal) -> Cost | None:
-        return Cost(Cost.SUITS, 0.0) if system.extra and system.damping.layer is None else None
+        return Cost(Cost.SUITS, 0.0) if system.extra and system.damping.is_viscous else None
 
     def __init__(self, system: System, workspace: Workspace, progress: Progress) -> None:
         assert system.extra is not None

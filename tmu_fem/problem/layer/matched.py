@@ -1,0 +1,35 @@
+"""A perfectly matched layer around a box, for the forms of one problem."""
+
+import ufl
+from dolfinx import fem
+
+from tmu_fem.algebra.operator import Operator
+from tmu_fem.problem.layer.extent import Extent
+from tmu_fem.problem.layer.profile import Profile, speeds
+from tmu_fem.problem.layer.stretched import Stretched, patches_of
+from tmu_fem.runtime.checks import Array
+from tmu_fem.space.quadrature import quadrature_for
+
+
+class MatchedLayer:
+    """Its `profile`, and what it adds to the `stiffness` and to the `mass`. All is collective."""
+
+    def __init__(
+        self, V: fem.FunctionSpace, box: Array, stiffness: ufl.Form, mass: ufl.Form, like: Operator
+    ) -> None:
+        self._V, self._like, self._form, dim = V, like, stiffness, V.mesh.topology.dim
+        extent = Extent(V, box[:, :dim], quadrature_for(V))
+        self._cells = extent.cells
+        elastic = patches_of(V, stiffness, self._cells, "the stiffness")
+        inert = patches_of(V, mass, self._cells, "the mass")
+        self.profile = Profile(extent.sides, speeds(V.mesh.comm, extent.sides, elastic, inert), dim)
+        self.stiffness = Stretched(V, elastic, self.profile, like)
+        self.mass = Stretched(V, inert, self.profile, like)
+
+    def of(self, form: ufl.Form, name: str, must: bool = True) -> Stretched | None:
+        """Return what it adds to another form, if anything. See `patches_of` for `must`."""
+        if form is self._form:
+            return self.stiffness
+        patches = patches_of(self._V, form, self._cells, name, must)
+        layer = Stretched(self._V, patches, self.profile, self._like)
+        return layer if self._V.mesh.comm.allreduce(len(layer.blocks)) else None
