@@ -89,6 +89,8 @@ class LinearSolver:
         settings = {**({"pc_type": direct} if chosen else defaults), **user}
         exact = settings.get("pc_type") in ("lu", "cholesky", "redundant")
         settings = {"ksp_type": "preonly" if exact else iterative, "ksp_rtol": 1e-12, **settings}
+        if settings["ksp_type"] == "preonly" and "ksp_rtol" not in user:
+            del settings["ksp_rtol"]  # PETSc would not read it, and say so at exit
         self._user, self._settings, self._direct = user, settings, exact
         if not symmetric and (wrong := FOR_SYMMETRIC & set(map(str, settings.values()))):
             raise self._failure(f"the damping form is not symmetric, as {min(wrong)!r} needs")

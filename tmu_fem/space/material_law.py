@@ -131,8 +131,8 @@ def entries_of(
     test, trial = arguments
     return {
         (a, b): entry
-        for a, row in _coefficients(expand_indices(lowered), test).items()
-        for b, entry in _coefficients(row, trial).items()
+        for a, row in coefficients_of(expand_indices(lowered), test).items()
+        for b, entry in coefficients_of(row, trial).items()
     }
 
 
@@ -208,7 +208,7 @@ def _mask(mesh: Mesh, kind: fem.IntegralType, lists: list[Array]) -> Array:
     return mask
 
 
-def _coefficients(expression: Any, u: Any) -> dict[int, Any]:
+def coefficients_of(expression: Any, u: Any) -> dict[int, Any]:
     """Return the factor of each entry of Bu in an expression that is linear in u."""
     gradient = ufl.grad(u)
     gdim = gradient.ufl_shape[-1]
