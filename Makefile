@@ -24,9 +24,10 @@ lint: setup
 # An extra is installed by its names: '.[docs]' would also pin the NumPy under your own DOLFINx.
 EXTRA = import sys, tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"][sys.argv[1]])
 
-# A peer that cannot be installed is left out.
+# A peer that cannot be installed is left out. Devito pins its own NumPy, so it gets a venv.
 bench: setup
 	-$(RUN) -m pip install -q --no-deps $$($(RUN) -c '$(EXTRA)' bench)
+	-$(RUN) -m venv .venv-devito && .venv-devito/bin/python -m pip install -q -r benchmarks/survey_devito.txt || rm -rf .venv-devito
 	$(RUN) -m benchmarks
 
 docs: setup

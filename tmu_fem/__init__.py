@@ -20,6 +20,7 @@ __all__ = [
     "Load",
     "ModalDamping",
     "ModalPropagator",
+    "MomentSource",
     "NaturalModes",
     "OdeSolution",
     "Piecewise",
@@ -61,7 +62,7 @@ if TYPE_CHECKING or _complaint is None:
     from tmu_fem.ode.solve import solve_ode
     from tmu_fem.problem.damping import PML, Attenuation, ModalDamping, Rayleigh
     from tmu_fem.problem.description import WaveProblem
-    from tmu_fem.problem.sources import DrivenBoundary, PointSource, Source
+    from tmu_fem.problem.sources import DrivenBoundary, MomentSource, PointSource, Source
     from tmu_fem.results.solution import WaveSolution, read_solution
     from tmu_fem.spacetime.characteristics import Characteristics
     from tmu_fem.spacetime.forms import Propagator, spacetime_forms

@@ -12,6 +12,7 @@ from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.volterra import legendre
+from tmu_fem.volterra.mixture import products
 from tmu_fem.volterra.panels import Panels, locate
 
 IN_FLIGHT = 2**21  # coefficients
@@ -150,5 +151,5 @@ def _norms(nodes: Array, series: Array, evolution: Evolution) -> Array:
             if gram.any():
                 mixed = Panels(nodes, series @ coupling)
                 squares[norm] += 2 * signal.inner(mixed.derivative() if order else mixed)
-                squares[norm] += gram @ [signal.inner(other) for other in signals]
+        squares[norm] += np.vdot(lifts.gram[matrix], products(signals))
     return np.sqrt(np.maximum(squares, 0.0))

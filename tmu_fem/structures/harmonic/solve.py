@@ -15,6 +15,7 @@ from tmu_fem.problem.damping import PML
 from tmu_fem.problem.description import WaveProblem, check_problem
 from tmu_fem.problem.load_vectors import by_signal
 from tmu_fem.problem.model import Model
+from tmu_fem.problem.sources import DrivenBoundary
 from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.garbage import collect_if_due
@@ -108,6 +109,10 @@ def _check_harmonic(problem: WaveProblem, hertz: Array) -> None:
         if callable(source):
             raise ValueError(
                 "solve_harmonic takes no callable f(x, t); give Source(shape, amplitude)"
+            )
+        if isinstance(source, DrivenBoundary) and source.field is not None:
+            raise ValueError(
+                "solve_harmonic takes no field g(x, t); give DrivenBoundary(bc, amplitude)"
             )
         _amplitude(source.signal)
     if not hertz.all() and any(isinstance(term, PML) for term in problem.damping):
