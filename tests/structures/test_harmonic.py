@@ -25,6 +25,7 @@ from tmu_fem import (
     solve_harmonic,
 )
 from tmu_fem.problem.model import Model
+from tmu_fem.space.quadrature import quadrature_for
 from tmu_fem.structures.harmonic import sweep
 
 E, RHO = 2e11, 8000.0
@@ -95,17 +96,24 @@ def test_a_layer_against_dense_solves(dim):
     sol = solve_harmonic(problem, np.linspace(0.2, 2, 12), tol=1e-5)
     F = np.isclose(V.tabulate_dof_coordinates()[:, :dim], 0.5).all(axis=1)
     with ExitStack() as cleanup:
-        matrices, terms = Model(V, cleanup).operators(problem, np.ones(F.size, bool))
-        layer, exact = terms.layer, []
-        parts = matrices.K, matrices.M, terms.matrix, terms.spring
-        K, M, C, S = (A.matrix[:, :] for A in parts)
-        for p in 2j * np.pi * sol.frequencies:
-            weights = (layer.first + (layer.second / p if dim == 3 else 0)) / (p + layer.decay)
-            real, imaginary = (
-                layer.matrix(w, cleanup).matrix[:, :] for w in (weights.real, weights.imag)
-            )
-            Z = (1 + 1e-3 * p) * K + p * (p + 0.1) * M + p * C + S + real + 1j * imaginary
-            exact.append(np.linalg.solve(Z, F))
+        _, terms = Model(V, cleanup).operators(problem, np.ones(F.size, bool))
+
+    # The stretched forms, with the real or the imaginary parts of their weights at the points.
+    rule, u, v = quadrature_for(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    weights, values = rule.coefficient((dim + 1,))
+    products = ufl.as_vector([u * v, *(u.dx(i) * v.dx(i) for i in range(dim))])
+    form = fem.form(ufl.dot(weights, products) * rule.dx)
+
+    def matrix(at_points):
+        values[:] = at_points
+        return fem.assemble_matrix(form).to_dense()
+
+    axes, exact = terms.memories[0].layer.profile.at(rule.x()), []
+    for p in 2j * np.pi * sol.frequencies:
+        s = np.array([1 + sigma / (p + shift) for sigma, shift in axes])
+        law = (s.prod(axis=0) * np.vstack([p * (p + 0.1) + 0 * s[0], (1 + 1e-3 * p) / s**2])).T
+        exact.append(np.linalg.solve(matrix(law.real) + 1j * matrix(law.imag), F))
+    K, M = matrix([0] + [1] * dim), matrix([1] + [0] * dim)
     assert sol.converged and (true_errors(sol, V, exact, K, M) <= sol.errors + 1e-9).all()
 
 

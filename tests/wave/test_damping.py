@@ -42,12 +42,15 @@ def test_a_pulse_leaves_a_string_through_matched_ends():
     assert sol.converged and sol.energy(2.0) < 1e-9 * sol.energy(0.0)
 
 
-@pytest.mark.parametrize("cause", ["negative", "not symmetric", "indefinite"])
-def test_a_form_that_is_no_damping_is_refused(cause):
+@pytest.mark.parametrize(
+    ("cause", "factors"),
+    [("negative", (-1, 0, 0)), ("indefinite", (1, 0, -0.003)), ("indefinite", (1, 0.08, 0))],
+)
+def test_a_form_that_is_no_damping_is_refused(cause, factors):
+    """The symmetric part of u′v takes energy at one end, and feeds it in at the other."""
     V = fem.functionspace(box(1, 8), ("P", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    factors = {"negative": (-1, 0, 0), "not symmetric": (1, 1, 0), "indefinite": (1, 0, -0.003)}
-    a, b, c = (fem.Constant(V.mesh, float(factor)) for factor in factors[cause])
+    a, b, c = (fem.Constant(V.mesh, float(factor)) for factor in factors)
     form = (a * u * v + b * u.dx(0) * v + c * u.dx(0) * v.dx(0)) * ufl.dx
     with pytest.raises(ValueError, match=f"damping form is {cause}"):
         solve_wave(WaveProblem(V, T=1, v0=1.0, damping=form))
