@@ -53,12 +53,14 @@ DEVITO_PYTHON = Path(os.environ.get("DEVITO_PYTHON", HERE.parent / ".venv-devito
 PARTS = survey_lamb.PARTS
 
 
-def problem(settings: Settings, *losses: Any) -> tmu.WaveProblem:
+def problem(
+    settings: Settings, *losses: Any, comm: MPI.Intracomm = MPI.COMM_WORLD
+) -> tmu.WaveProblem:
     """Return the model without sources. Its mass is lumped on Gauss–Lobatto points."""
     columns, rows, degree, layer, cells = settings[:5]
     corners = [[-cells, 0], [columns + cells, rows + cells]]
     counts, shape = [columns + 2 * cells, rows + cells], mesh.CellType.quadrilateral
-    domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, counts, shape)
+    domain = mesh.create_rectangle(comm, corners, counts, shape)
     extent = model.WIDTH, model.DEPTH
     for x, count, size in zip(domain.geometry.x.T, (columns, rows), extent, strict=False):
         x[:] = np.interp(x, [-cells, 0, count, count + cells], [-layer, 0, size, size + layer])
