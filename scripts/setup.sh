@@ -28,7 +28,7 @@ if has_dolfinx "$python"; then
     printf '#!/usr/bin/env bash\nexec %q "$@"\n' "$prefix/bin/mpiexec" > .venv/bin/mpiexec
     chmod +x .venv/bin/mpiexec
   fi
-  .venv/bin/python -m pip install -q scipy matplotlib threadpoolctl pytest pytest-xdist
+  .venv/bin/python -m pip install -q scipy matplotlib threadpoolctl pytest pytest-xdist segyio==1.9.14
 else
   [ "$(uname -sm)" = "Linux x86_64" ] || fail "the DOLFINx wheel is for Linux x86-64: see docs/install.md"
   found=
