@@ -153,7 +153,7 @@ def interpolate(V: fem.FunctionSpace, field: Any, name: str) -> fem.Function:
                 values = values_at(field, points.x(), V.value_shape, name)
         return values.reshape(-1, len(points.points), V.value_size)
 
-    if _is_in(V, field):
+    if is_in(V, field):
         u.x.array[:] = field.x.array
     else:
         with np.errstate(invalid="ignore"):
@@ -163,7 +163,7 @@ def interpolate(V: fem.FunctionSpace, field: Any, name: str) -> fem.Function:
     return u
 
 
-def _is_in(V: fem.FunctionSpace, field: Any) -> bool:
+def is_in(V: fem.FunctionSpace, field: Any) -> bool:
     """Tell whether a field is a function in V, or in a twin with the same numbering. Collective."""
     W = field.function_space if isinstance(field, fem.Function) else None
     is_twin = W is not None and not W.component() and W.ufl_element() == V.ufl_element()

@@ -42,6 +42,10 @@ class Receivers:
         data = np.append(local.data[own], more_data[taken])
         self.matrix = sparse.csr_array((data, (rows, columns)), (self._rows.size, owned))
 
+    def own(self, values: Array) -> Array:
+        """Return, of values (points × components, n), the rows that `matrix` has here."""
+        return values[self._rows]
+
     def total(self, parts: Array, shape: fields.Shape) -> Array:
         """Add up the ranks' parts (rows, n), as (points, *shape, *value shape). Collective."""
         size, n = math.prod(self._shape), parts.shape[1]

@@ -1,0 +1,1 @@
+"""Gradients of traces, and least-squares fits, by one more solve."""
