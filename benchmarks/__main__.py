@@ -16,6 +16,7 @@ SUITES = (
     "harmonic",
     "sampled",
     "survey",
+    "gradient",
     "nonlinear",
     "scaling",
     "large",

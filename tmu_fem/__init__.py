@@ -17,7 +17,9 @@ __all__ = [
     "DrivenBoundary",
     "HarmonicSolution",
     "Impulse",
+    "Linearization",
     "Load",
+    "Misfit",
     "ModalDamping",
     "ModalPropagator",
     "MomentSource",
@@ -30,6 +32,7 @@ __all__ = [
     "ResolutionWarning",
     "Ricker",
     "Samples",
+    "Shot",
     "Source",
     "SpacetimeSolution",
     "WaveProblem",
@@ -39,6 +42,7 @@ __all__ = [
     "adapt_wave",
     "bilinear_form",
     "linear_form",
+    "linearize",
     "natural_modes",
     "read_samples",
     "read_solution",
@@ -57,6 +61,8 @@ if TYPE_CHECKING or _complaint is None:
     toolchain.warn_if_newer()  # first, in case an import below fails with it
 
     from tmu_fem.adapt.solve import adapt_wave
+    from tmu_fem.gradients.linearization import Linearization, linearize
+    from tmu_fem.gradients.misfit import Misfit, Shot
     from tmu_fem.ode.forms import bilinear_form, linear_form, transform
     from tmu_fem.ode.solution import OdeSolution
     from tmu_fem.ode.solve import solve_ode

@@ -50,7 +50,7 @@ def test_the_reference_has_every_export_with_its_signature(name):
     match = re.search(rf"^    {name}(\(.*?\))$", API, re.MULTILINE | re.DOTALL)
     if match is None:  # users get these, and do not make them
         assert f"`{name}`" in API
-        assert re.search("Solution$|Modes$|Warning$|^Load$|^Propagator$", name)
+        assert re.search("Solution$|Modes$|Warning$|^Load$|^Linearization$|^Propagator$", name)
         return
     documented = eval(f"lambda {match[1][1:-1]}: None".replace("\n", ""), {"MPI": MPI})
     signatures = (inspect.signature(f).parameters for f in (documented, getattr(tmu_fem, name)))

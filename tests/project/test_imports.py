@@ -8,8 +8,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 # From the top down.
-FOLDERS = ["cli", "spacetime", "adapt", "structures", "wave", "results", "problem", "evolution"]
-FOLDERS += ["ode", "space", "volterra", "algebra", "loads", "runtime"]
+FOLDERS = ["cli", "spacetime", "adapt", "structures", "gradients", "wave", "results", "problem"]
+FOLDERS += ["evolution", "ode", "space", "volterra", "algebra", "loads", "runtime"]
 METHODS = ["krylov", "laguerre", "chebyshev"]
 ENTRIES = {"tmu_fem", "tmu_fem.__main__"}
 PATHS = {
