@@ -90,13 +90,20 @@ class PML:
 
     `box` is [lower corner, upper corner]. A side that lies on or past the mesh's boundary has no
     layer. The layer chooses its own profile, and should be half a wavelength deep or more.
+
+    With `cross`, from 0 to 1, each side also stretches its own axes by that share. That is no
+    perfect match, but calms a layer that grows in an elastic waveguide or an anisotropic solid.
     """
 
-    def __init__(self, box: ArrayLike) -> None:
+    def __init__(self, box: ArrayLike, *, cross: float = 0.0) -> None:
         self.box: Any = box
+        self.cross = cross
         self._check()
 
     def _check(self) -> None:
+        self.cross = checks.real("a PML's cross", self.cross)
+        if not 0 <= self.cross <= 1:
+            raise ValueError(f"a PML's cross must be from 0 to 1, got {self.cross}")
         corners = checks.measures("a PML's box", self.box)
         self.box = corners[:, None] if corners.shape == (2,) else corners
         if self.box.ndim != 2 or len(self.box) != 2 or not 1 <= self.box.shape[1] <= 3:
@@ -109,7 +116,8 @@ class PML:
             )
 
     def __repr__(self) -> str:
-        return f"PML({self.box.tolist()})"
+        cross = f", cross={self.cross}" if self.cross else ""
+        return f"PML({self.box.tolist()}{cross})"
 
 
 def check_quality(Q: float) -> None:

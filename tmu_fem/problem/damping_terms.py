@@ -72,7 +72,7 @@ def combined(
     layers: list[Any] = [None] * len(parts)
     memories = []
     if pml is not None:
-        layer = MatchedLayer(problem.V, pml.box, forms.stiffness, forms.mass, matrices.full_K)
+        layer = MatchedLayer(problem.V, pml, forms.stiffness, forms.mass, matrices.full_K)
         memories += [Memory(None, layer.mass, inertia=1.0)]
         memories += [Memory(None, layer.mass, dashpot=alpha)] * bool(alpha)
         memories += [Memory(None, layer.stiffness, dashpot=beta, spring=1.0)]

@@ -45,7 +45,7 @@ class Model:
         if C.skew is not None:
             name = "a damping form that is not symmetric"
             check_without_modes(name, problem.damping, problem.extra is not None)
-        layers = [digest(term.box) for term in problem.damping if isinstance(term, PML)]
+        layers = [digest(term.box, term.cross) for term in problem.damping if isinstance(term, PML)]
         of_forms = [(_state(r.form), r.spring, digest(r.rates)) for r in every.relaxations]
         memories = (layers or of_forms) and (K, M, _owners(mass), _lossy(problem), layers, of_forms)
         key = C, modal_terms(problem), memories

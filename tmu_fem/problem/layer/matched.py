@@ -4,10 +4,10 @@ import ufl
 from dolfinx import fem
 
 from tmu_fem.algebra.operator import Operator
+from tmu_fem.problem.damping import PML
 from tmu_fem.problem.layer.extent import Extent
 from tmu_fem.problem.layer.profile import Profile, speeds
 from tmu_fem.problem.layer.stretched import Stretched, patches_of
-from tmu_fem.runtime.checks import Array
 from tmu_fem.space.quadrature import quadrature_for
 
 
@@ -15,14 +15,15 @@ class MatchedLayer:
     """Its `profile`, and what it adds to the `stiffness` and to the `mass`. All is collective."""
 
     def __init__(
-        self, V: fem.FunctionSpace, box: Array, stiffness: ufl.Form, mass: ufl.Form, like: Operator
+        self, V: fem.FunctionSpace, pml: PML, stiffness: ufl.Form, mass: ufl.Form, like: Operator
     ) -> None:
         self._V, self._like, self._form, dim = V, like, stiffness, V.mesh.topology.dim
-        extent = Extent(V, box[:, :dim], quadrature_for(V))
+        extent = Extent(V, pml.box[:, :dim], quadrature_for(V))
         self._cells = extent.cells
         elastic = patches_of(V, stiffness, self._cells, "the stiffness")
         inert = patches_of(V, mass, self._cells, "the mass")
-        self.profile = Profile(extent.sides, speeds(V.mesh.comm, extent.sides, elastic, inert), dim)
+        fastest = speeds(V.mesh.comm, extent.sides, elastic, inert)
+        self.profile = Profile(extent.sides, fastest, dim, pml.cross)
         self.stiffness = Stretched(V, elastic, self.profile, like)
         self.mass = Stretched(V, inert, self.profile, like)
 

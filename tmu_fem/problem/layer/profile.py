@@ -1,10 +1,13 @@
-"""The stretching sᵢ = 1 + σᵢ/(p + aᵢ) of a layer, from its sides and the speeds in them.
+"""The stretching s = 1 + head/p + tail/(p + shift) of each axis, from a layer's sides and speeds.
 
-A wave at the angle θ comes back with exp(−2 cos θ ∫σ/c) of its size, but a steep σ reflects from a
-coarse mesh by itself. So σ has a gentle head for all waves, and a steep tail for grazing ones.
+A wave at the angle θ comes back with exp(−2 cos θ ∫head/c) of its size, however long it is. But a
+steep profile reflects from a coarse mesh by itself, so the head is gentle. A steep tail behind it
+takes the grazing waves of a long side. Its shift also stretches the real axis, for the evanescent
+waves that travel with them. The numbers are fitted to the discrete reflection of a point source.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -16,37 +19,62 @@ from tmu_fem.problem.layer.patch import Patch
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 
-HEAD_PER_NODE, LEAST_HEAD, MOST_HEAD = 2 / 3, 4.0, 8.0
-GRAZING, TAIL_POWER = 2.5, 9
-SHIFT = 0.0
-HT = 0.07
-EMPHASIS = 4
+HEAD_PER_NODE, LEAST_HEAD, MOST_HEAD = 2 / 3, 4.0, 8.0  # ∫head/c, by the nodes across the layer
+TAIL_PER_DEPTH, TAIL_POWER = 0.4, 8  # ∫tail/c, for each depth in the side's length
+FULL_TAIL, NO_TAIL = 6.0, 3.0  # nodes across the layer: few cannot follow a tail
+SHIFT = 3.0  # times c/depth: the ω of a wave that is twice as long as the layer is deep
+EMPHASIS = 4  # of the fastest cells in a side's speed
+
+
+class Stretch(NamedTuple):
+    """That of one axis, at many points."""
+
+    head: Array
+    tail: Array
+    shift: Array
+
+    def at(self, p: complex) -> Array:
+        """Return s."""
+        return 1 + self.head / p + self.tail / (p + self.shift)
+
+    def sections(self) -> list[Section]:
+        """Return filters whose product is s: (p + slow)/p and (p + fast)/(p + shift)."""
+        head, tail, shift = self
+        if not tail.any():
+            return [Section(head, 0 * head)] if head.any() else []
+        root = np.sqrt((shift - head) ** 2 + tail * (tail + 2 * (shift + head)))
+        fast = (shift + head + tail + root) / 2
+        slow = np.divide(head * shift, fast, out=np.zeros_like(fast), where=fast > 0)
+        return [Section(slow, 0 * slow), Section(fast - shift, shift)]
 
 
 class Profile:
-    """σ and a on some `sides`. Each is that side's speed times a fixed shape."""
+    """The stretching by some `sides`. Each adds its speed times a fixed shape.
 
-    def __init__(self, sides: Sequence[Side], speeds: Array, dim: int) -> None:
-        self.sides, self.speeds, self._dim = sides, speeds, dim
+    A side gives the other axes the share `cross` of its head.
+    """
 
-    def at(self, x: Array) -> list[Section]:
-        """Return σ and a for each axis, at points (3, ...)."""
-        values = np.zeros((self._dim, 2, *x.shape[1:]))
+    def __init__(self, sides: Sequence[Side], speeds: Array, dim: int, cross: float) -> None:
+        self.sides, self.speeds, self.cross, self._dim = sides, speeds, cross, dim
+
+    def at(self, x: Array) -> list[Stretch]:
+        """Return that of each axis, at points (3, ...)."""
+        values = np.zeros((self._dim, 3, *x.shape[1:]))
         for side, speed in zip(self.sides, self.speeds, strict=True):
-            values[side.axis] += speed * shape(side, x)
-        return [Section(*own) for own in values]
+            own = speed * _shape(side, x)
+            values[side.axis] += own
+            values[np.arange(self._dim) != side.axis, 0] += self.cross * own[0]
+        return [Stretch(*own) for own in values]
 
 
-def shape(side: Side, x: Array) -> Array:
-    """Return a side's σ and a for the speed 1. They are zero before it."""
+def _shape(side: Side, x: Array) -> Array:
+    """Return a side's `Stretch` for the speed 1. It is zero before the side."""
     share = side.share(x)
     head = np.clip(HEAD_PER_NODE * side.nodes, LEAST_HEAD, MOST_HEAD)
-    cosine = 2 * side.depth / np.hypot(side.length, 2 * side.depth)
-    tail = max(GRAZING / cosine - head, 0.0)
-    head = max(head, 0.0) + HT * min(tail, 40)
-    sigma = 3 * head * share**2 + tail * (TAIL_POWER + 1) * share**TAIL_POWER
-    shift = SHIFT * (share > 0) * (1 - share)
-    return np.array([sigma, shift]) / side.depth
+    tail = TAIL_PER_DEPTH * side.length / side.depth
+    tail *= np.clip((side.nodes - NO_TAIL) / (FULL_TAIL - NO_TAIL), 0.0, 1.0)
+    shapes = 3 * head * share**2, (TAIL_POWER + 1) * tail * share**TAIL_POWER, SHIFT * (share > 0)
+    return np.array(shapes) / side.depth
 
 
 def speeds(

@@ -1,6 +1,6 @@
 """What a perfectly matched layer adds to a form of first order.
 
-Coordinate i is stretched by sᵢ = 1 + σᵢ/(p + aᵢ), where p is the Laplace variable. So a volume
+Coordinate i is stretched by the profile's sᵢ(p), where p is the Laplace variable. So a volume
 gains the factor s₁s₂s₃, a facet that of its own axes, and each derivative ∂ᵢ loses sᵢ. The entries
 of the material law that get the same factor H make a block.
 """
@@ -44,7 +44,7 @@ class Stretched:
         self.blocks: list[Block] = []
         self.filters: list[list[Section]] = []
         for patch in patches:
-            axes = profile.at(patch.x)
+            axes = [stretch.sections() for stretch in profile.at(patch.x)]
             for block in _blocks(patch):
                 if filters := list(_sections(axes, block.powers)):
                     self.blocks.append(block)
@@ -152,8 +152,8 @@ def _blocks(patch: Patch) -> list[Block]:
     return [Block(patch, powers, dict(rows)) for powers, rows in blocks.items()]
 
 
-def _sections(axes: list[Section], powers: tuple[int, ...]) -> Iterator[Section]:
-    """Yield the factors of H. 1/s is a section like s."""
-    for (sigma, shift), power in zip(axes, powers, strict=True):
-        if sigma.any():
-            yield from [Section(sigma, shift)] * power + [Section(-sigma, shift + sigma)] * -power
+def _sections(axes: list[list[Section]], powers: tuple[int, ...]) -> Iterator[Section]:
+    """Yield the factors of H, from those of each s. A section's inverse is a section."""
+    for sections, power in zip(axes, powers, strict=True):
+        yield from sections * power
+        yield from [Section(-gain, decay + gain) for gain, decay in sections] * -power
