@@ -127,8 +127,9 @@ class Cuts:
         if kind == JUMP:
             state[0] -= np.array([f(times) for f in forcings]).T @ loads / motion.omega**2
         amplitudes = loads / motion.omega ** ((kind == JUMP) + int(self._norm))
-        lasting = np.diff(events.times, append=self._T)
-        sums = (_lengths(events.sizes[kind], amplitudes * taper).cumsum() for taper in tapers)
+        real = events.sizes[kind].any(axis=1)
+        sizes, lasting = events.sizes[kind, real], np.diff(events.times[real], append=self._T)
+        sums = (_lengths(sizes, amplitudes * taper).cumsum() for taper in tapers)
         return self._by_mode(state) @ tapers.T, 2 * np.sqrt([x**2 @ lasting for x in sums])
 
     def _by_mode(self, state: Array) -> Array:
