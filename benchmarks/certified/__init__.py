@@ -6,7 +6,7 @@ from functools import partial
 
 from benchmarks import measure, tower_model
 from benchmarks.ricker import ricker_problem
-from tmu_fem import ResolutionWarning, WaveProblem, solve_wave
+from tmu_fem import ModalDamping, PointSource, ResolutionWarning, WaveProblem, solve_wave
 
 TARGET = 1.5
 PARTS = {
@@ -40,7 +40,15 @@ def main() -> None:
     warnings.simplefilter("ignore", ResolutionWarning)  # both solve in the same space
     for tol in (1e-2, None):
         compare("the Ricker benchmark", ricker_problem(), tol, 3, is_target=True)
-    compare("with absorbing sides", ricker_problem(damping="absorbing"), 1e-3, 1, is_target=False)
+    sudden = ricker_problem(n=48)
+    sudden.sources, sudden.damping = PointSource([0.3, 0.4], 1.0), ModalDamping(0.02)
+    for case, problem, tol in (
+        ("absorbing sides", ricker_problem(n=48, damping="absorbing"), 1e-3),
+        ("8 sources", ricker_problem(n=48, shots=8), 1e-3),
+        ("T = 20", ricker_problem(n=48, T=20.0), 1e-3),
+        ("a sudden point load and modal damping", sudden, 1e-2),
+    ):
+        compare(f"on 48 x 48 cells with {case}", problem, tol, 2, is_target=False)
     try:
         problem = tower_model.tower().problem(tower_model.record())
     except (ImportError, OSError) as missing:

@@ -17,7 +17,6 @@ from tests.support.waves import box, left, wall
 from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.system import System
 from tmu_fem.problem.assembly import DataError
-from tmu_fem.problem.sources import MomentSource
 from tmu_fem.wave import provable
 
 PULSE = tf.PointSource(0.3, tf.Ricker(3))
@@ -53,7 +52,7 @@ def distance(sol, exact):
 
 def test_with_a_given_mesh_or_too_little_memory_it_is_a_bound_all_the_same():
     V = string()
-    sources = [PULSE, MomentSource(0.62, [0.05], tf.Ricker(2))]
+    sources = [PULSE, tf.MomentSource(0.62, [0.05], tf.Ricker(2))]
     problem, options = tf.WaveProblem(V, T=3, sources=sources), {"norm": "displacement"}
     exact = tf.solve_wave(problem, tol=1e-8, **options)
     coarse = tf.solve_wave(problem, cells=9, certify=True, **options)
@@ -92,10 +91,12 @@ def test_the_flag_belongs_to_each_solve_and_is_saved(tmp_path):
 
 def test_what_has_no_proof_is_refused_by_name():
     V = string(8)
-    end = wall(V, 1.0, left)
+    end, u, v = wall(V, 1.0, left), ufl.TrialFunction(V), ufl.TestFunction(V)
     cases = {
         "extra": {"extra": lambda t, u, du, v: u**3 * v * ufl.dx},
         "PML": {"damping": tf.PML([0.2, 0.8])},
+        "Attenuation": {"damping": tf.Attenuation(30, (1, 10))},
+        "skew": {"damping": (u.dx(0) * v - u * v.dx(0)) * ufl.dx},
         "ModalDamping beside": {"damping": [tf.ModalDamping(0.1), dashpots(V)]},
         r"f\(x, t\)": {"sources": lambda x, t: x[0] * t},
         "field": {"sources": tf.DrivenBoundary(end, field=lambda x, t: t + x[0])},

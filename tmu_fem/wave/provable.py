@@ -38,7 +38,7 @@ def check_system(system: System, data: DataError) -> None:
     damping, plain = system.damping, type(system.damping)()
     for name in (field.name for field in fields(damping) if field.name not in DAMPING_FIELDS):
         if getattr(damping, name) != getattr(plain, name):
-            raise _refusal(f"damping with a {name} part")
+            raise _refusal(f"a {name} part of the damping")
     if damping.ratio and damping.matrix is not None:
         raise _refusal("ModalDamping beside a damping form", "use Rayleigh in its place")
     if data.ramps.any():
