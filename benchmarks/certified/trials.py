@@ -51,7 +51,11 @@ def summarise(title: str, trials: list[Trial]) -> None:
         f"the error, {np.mean(ratios <= SHARP):.1%} within {SHARP}x, "
         f"median {np.median(ratios):.2f}, {sum(not t.converged for t in trials)} miss their tol"
     )
-    for word, k in (("least", ratios.argmin()), ("largest", ratios.argmax())):
+    unsure = [t for t in trials if t.holds and t.bound < t.error]
+    for t in unsure:
+        print(f"    below it by {(t.error - t.bound) / t.rounding:.2g} of its rounding: {t.name}")
+    ratios = np.where([t in unsure for t in trials], np.nan, ratios)
+    for word, k in (("least", np.nanargmin(ratios)), ("largest", np.nanargmax(ratios))):
         print(f"    {word} bound / error {ratios[k]:.7g}, at seed {trials[k].name}")
 
 
@@ -61,6 +65,8 @@ def main(count: int = 1000, first: int = 0) -> None:
         trials.append(last := trial(seed))
         if not last.holds or last.bound > SHARP * last.error:
             print(f"bound / error {last.bound / last.error:.7g} at seed {last.name}", flush=True)
+        if len(trials) % 100 == 0:
+            print(f"{len(trials)} of {count} draws", flush=True)
     summarise("all", trials)
     if partial := [t for t in trials if not t.is_complete]:
         summarise("with a basis that does not span V", partial)

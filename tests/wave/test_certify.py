@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, fields
 
 from mpi4py import MPI
@@ -65,6 +66,39 @@ def test_with_a_given_mesh_or_too_little_memory_it_is_a_bound_all_the_same():
     assert short.error >= distance(short, exact)
 
 
+@pytest.mark.parametrize(("T", "is_met"), [(1e3, True), (1e4, False)])
+def test_a_faint_net_load_moves_a_free_body(T, is_met):
+    """In the longer run, the rounding of the resultant alone uses up the tolerance."""
+    net = 5e-12
+    load = tf.Source(lambda x: 2 * x[0] - 1 + net, 1.0)
+    problem = tf.WaveProblem(string(20), T=T, sources=load, damping=tf.Rayleigh(0, 0.3))
+    with nullcontext() if is_met else pytest.warns(tf.AccuracyWarning, match="double precision"):
+        sol = tf.solve_wave(problem, tol=1e-4, norm="displacement", certify=True)
+    x, w = np.polynomial.legendre.leggauss(12)
+    times = T * (x + 1) / 2
+    gap = sol.integral(lambda u: u * ufl.dx, times) - net * times**2 / 2
+    assert sol.converged is is_met
+    assert sol.error >= math.sqrt(T / 2 * w @ gap**2)
+
+
+def test_what_is_left_of_loads_that_nearly_cancel_is_kept():
+    V, pulse = string(20), tf.Ricker(1)
+    wavy = tf.Source(lambda x: 1 + 1e-10 * np.sin(2 * np.pi * x[0]), pulse)
+    both, alone = (
+        tf.WaveProblem(V, T=2, bcs=wall(V), sources=sources)
+        for sources in (
+            [wavy, tf.Source(-1.0, lambda t: pulse(t))],
+            tf.Source(lambda x: np.sin(2 * np.pi * x[0]), pulse),
+        )
+    )
+    found, exact = (tf.solve_wave(p, tol=1e-2, certify=True) for p in (both, alone))
+    assert found.norm == pytest.approx(1e-10 * exact.norm, rel=1e-2, abs=0)
+
+
+def test_a_drift_counts_in_what_the_basis_lacks_of_being_orthogonal():
+    assert trial(559).holds
+
+
 def test_a_body_at_rest_ends_at_once():
     V = string()
     loaded = {"sources": tf.Source(1.0, 1.0), "bcs": wall(V), "u0": "static"}
@@ -101,6 +135,7 @@ def test_what_has_no_proof_is_refused_by_name():
         r"f\(x, t\)": {"sources": lambda x, t: x[0] * t},
         "field": {"sources": tf.DrivenBoundary(end, field=lambda x, t: t + x[0])},
         "jump": {"sources": tf.DrivenBoundary(end, tf.Samples([0.1, 0.5], [0.01, 1.0]))},
+        "a jump": {"sources": tf.DrivenBoundary(end, tf.Samples([0.1, 1], [9e-11, 9e-11]) + 1.0)},
         "singular": {"sources": tf.PointSource(0.5, lambda t: abs(t - 0.2) ** -0.5)},
     }
     for name, data in cases.items():
@@ -119,9 +154,9 @@ def test_a_part_of_the_damping_that_is_not_listed_is_refused():
 
     assert set(provable.DAMPING_FIELDS) <= {field.name for field in fields(Damping)}
     no_error = DataError(0.0, 0.0, np.zeros(2))
-    provable.check_system(System(None, 1.0, None, None, damping=Later(1.0)), no_error)
+    provable.checked_system(System(None, 1.0, None, None, damping=Later(1.0)), no_error)
     with pytest.raises(ValueError, match="creep"):
-        provable.check_system(System(None, 1.0, None, None, damping=Later(creep=1.0)), no_error)
+        provable.checked_system(System(None, 1.0, None, None, damping=Later(creep=1.0)), no_error)
 
 
 def ranks_agree_with_one(comm):

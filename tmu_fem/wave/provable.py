@@ -1,18 +1,22 @@
 """What `certify=True` takes. All that is not listed here is refused, whatever it may be."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
+import numpy as np
 import ufl
 
-from tmu_fem.evolution.system import System
+from tmu_fem.evolution.system import Driver, System
 from tmu_fem.problem.assembly import DataError
 from tmu_fem.problem.damping import ModalDamping, Rayleigh
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.sources import DrivenBoundary, MomentSource, PointSource, Source
+from tmu_fem.volterra.panels import Panels
 
 SOURCES = (Source, PointSource, MomentSource, DrivenBoundary)
 DAMPINGS = (Rayleigh, ModalDamping, ufl.Form)
 DAMPING_FIELDS = ("alpha", "beta", "ratio", "matrix", "viscous")
+JUMP = "a jump in a DrivenBoundary's signal", "taper the signal"
+OF_RANGE, OF_PEAK = 1e-10, 1e-12  # a jump below either is what sampling leaves between panels
 
 
 def check_problem(problem: WaveProblem) -> None:
@@ -33,8 +37,11 @@ def check_problem(problem: WaveProblem) -> None:
             raise _refusal(cause, "give it as a sum of DrivenBoundary(bc, signal)")
 
 
-def check_system(system: System, data: DataError) -> None:
-    """Refuse what shows only once the problem is assembled. Every rank sees the same."""
+def checked_system(system: System, data: DataError) -> System:
+    """Refuse what shows only once the problem is assembled. Every rank sees the same.
+
+    The system that it returns has drivers that are exactly continuous, as a lift needs them.
+    """
     damping, plain = system.damping, type(system.damping)()
     for name in (field.name for field in fields(damping) if field.name not in DAMPING_FIELDS):
         if getattr(damping, name) != getattr(plain, name):
@@ -42,11 +49,24 @@ def check_system(system: System, data: DataError) -> None:
     if damping.ratio and damping.matrix is not None:
         raise _refusal("ModalDamping beside a damping form", "use Rayleigh in its place")
     if data.ramps.any():
-        raise _refusal("a jump in a DrivenBoundary's signal", "taper the signal")
+        raise _refusal(*JUMP)
     if data.compression or data.bound:
         raise _refusal("data that are compressed by sampling")
     if any(term.forcing.hidden.size for term in system.loads):
         raise _refusal("a singular signal, which no panels hold in full", "smooth it")
+    if not system.drivers:
+        return system
+    return replace(system, drivers=[Driver(x, _closed(s)) for x, s in system.drivers])
+
+
+def _closed(signal: Panels) -> Panels:
+    """Return the signal less the staircase of its jumps, which must be those of sampling."""
+    values, jumps = signal.sampled()[0], signal.jumps()[1:]
+    if (np.abs(jumps) > max(OF_RANGE * np.ptp(values), OF_PEAK * np.abs(values).max())).any():
+        raise _refusal(*JUMP)
+    series = signal.series.copy()
+    series[0, 1:] -= np.cumsum(jumps)
+    return Panels(signal.edges, series)
 
 
 def _refusal(cause: str, remedy: str = "") -> ValueError:

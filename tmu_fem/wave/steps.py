@@ -77,7 +77,7 @@ def solve(
             assembled = assembly.system(budget.source_accuracy, budget.memory, status)
             system = assembled.system
             if options.certify:
-                provable.check_system(system, assembled.error)
+                system = provable.checked_system(system, assembled.error)
             if starts_static(problem):
                 status("finding the static state")
                 find = partial(Equilibrium, matrices, options.petsc_options)

@@ -70,10 +70,15 @@ class Arnoldi:
     """A `Process` that is fully orthogonalised, and drops what is far below `drift`."""
 
     def __init__(
-        self, pencil: Pencil, solver: ShiftedSolver, terms: list[Term], drift: float
+        self,
+        pencil: Pencil,
+        solver: ShiftedSolver,
+        terms: list[Term],
+        drift: float,
+        nothing: float = NOTHING,
     ) -> None:
         self._pencil, self._matrices, self._solver = pencil, pencil.matrices, solver
-        self._s, self._nothing = pencil.s(solver.shift), max(NOTHING * drift, LEAST)
+        self._s, self._nothing = pencil.s(solver.shift), max(nothing * drift, LEAST)
         self.basis = Basis(int(self._matrices.free.sum()))
         # A candidate is a load, or the index of the state that it comes from.
         self._queue = deque[Term | int](t for t in terms if self._matrices.largest(abs(t.vector)))

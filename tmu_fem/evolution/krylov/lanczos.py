@@ -45,7 +45,9 @@ class Lanczos:
         solver: ShiftedSolver,
         terms: list[Term],
         drift: float,
+        nothing: float = NOTHING,
     ) -> None:
+        self._nothing = max(nothing * drift, LEAST)
         self._matrices, self._solver, self._drift = matrices, solver, drift
         self._vectors = np.array([term.vector for term in terms])
         length = int(matrices.free.sum())
@@ -137,7 +139,7 @@ class Lanczos:
         square = float(matrices.dot(x, r))
         if square < -NEGATIVE * removed:
             raise ValueError(NOT_SEMI_DEFINITE)
-        nothing = max(NOTHING * self._drift, LEAST) ** 2 * (removed + square)
+        nothing = self._nothing**2 * (removed + square)
 
         overlap = matrices.dot(self._sketches, r)
         if not self._forced and overlap @ overlap > SKETCHES * self._drift**2 * square:

@@ -27,9 +27,9 @@ from tmu_fem.evolution.interface import (
 from tmu_fem.evolution.krylov import shift
 from tmu_fem.evolution.krylov.arnoldi import Arnoldi, pencil_of
 from tmu_fem.evolution.krylov.cost import cost
-from tmu_fem.evolution.krylov.lanczos import Lanczos
+from tmu_fem.evolution.krylov.lanczos import NOTHING, Lanczos
 from tmu_fem.evolution.krylov.process import Process
-from tmu_fem.evolution.krylov.ritz import Ritz
+from tmu_fem.evolution.krylov.ritz import BALANCED, Ritz
 from tmu_fem.evolution.lifts import Lifted
 from tmu_fem.evolution.sample_times import SampleTimes
 from tmu_fem.evolution.shifted_solver import ShiftedSolver
@@ -64,6 +64,8 @@ class _Stage(NamedTuple):
 
 class Krylov:
     """A `Method` whose cost follows the number of modes that the data excite."""
+
+    _nothing, _no_resultant = NOTHING, BALANCED  # what it drops of a vector, and of a load
 
     @staticmethod
     def cost(system: System, goal: Goal) -> Cost | None:
@@ -118,10 +120,10 @@ class Krylov:
     def _process_for(self, lifted: Lifted, drift: float) -> Process:
         """A basis does not depend on the signals, so that of an earlier solve may serve."""
         solver, pencil, matrices = self._solver, self._pencil, self._system.matrices
-        start = solver, lifted.terms, drift
+        start = solver, lifted.terms, drift, self._nothing
         kicks = [term.forcing.kicks for term in lifted.terms]
         vectors = digest(kicks, *(term.vector for term in lifted.terms))
-        key = vectors, solver.shift, solver.corrected, pencil, drift
+        key = vectors, solver.shift, solver.corrected, pencil, drift, self._nothing
 
         def make(_: ExitStack) -> Process:
             return Arnoldi(pencil, *start) if pencil else Lanczos(matrices, *start)
@@ -175,7 +177,8 @@ class Krylov:
 
     def _stage(self, goal: Goal) -> _Stage:
         negligible = NEGLIGIBLE * goal.tol * self._lessons.strictness
-        ritz = Ritz(self._system, self._solver, self._lifted, self._process, self._size, negligible)
+        parts = self._system, self._solver, self._lifted, self._process
+        ritz = Ritz(*parts, self._size, negligible, self._no_resultant)
         return _Stage(ritz, ritz.evolution.state(self._samples.times))
 
     def _compare(self, goal: Goal) -> float:
@@ -238,11 +241,15 @@ class Krylov:
     def _needs_more_digits(self, goal: Goal) -> bool:
         """Note a motion so small a share of the solution that the basis is too coarse for it."""
         last, before = self._estimates[-1], self._drift(goal)
-        share = (last.scale + last.error)[goal.norm] / max(last.size.norm[goal.norm], TINY)
+        share = (last.scale + last.error)[goal.norm] / max(self._blurred(last)[goal.norm], TINY)
         if last.is_at_rest or not 0 < share < SMALL_SHARE * self._lessons.strictness:
             return False
         self._lessons.strictness = share
         return self._drift(goal) < SMALL_SHARE * before
+
+    def _blurred(self, estimate: Estimate) -> Array:
+        """Return the norms of which the basis's drift blurs a share."""
+        return estimate.size.norm
 
     def _drift(self, goal: Goal) -> float:
         return float(

@@ -45,8 +45,9 @@ class Ritz:
         process: Process,
         size: int,
         negligible: float,
+        no_resultant: float = BALANCED,
     ) -> None:
-        """`negligible` is an error of phase that is worth no work."""
+        """`negligible` is an error of phase that is worth no work. See also `BALANCED`."""
         self._matrices, self._T, shift = system.matrices, system.T, solver.shift
         self._rate_doubt = np.array(EPS * system.fastest_coupling)  # the same, of each mode's c
         self._load_doubt = np.zeros(1)  # and relative, of its load
@@ -82,7 +83,8 @@ class Ritz:
         self.doubt = np.where(mu < -least, -mu, self.doubt)  # too little to refuse, but not zero
         if self.rigid.any():
             mu[self.rigid] = (RIGID_PHASE / system.T) ** 2
-            balanced = np.hypot.reduce(weights[:, self.rigid], axis=1) < BALANCED * lifted.sizes
+            resultants = np.hypot.reduce(weights[:, self.rigid], axis=1)
+            balanced = resultants < no_resultant * lifted.sizes
             balanced[0] |= system.preload is None  # K u0 has no resultant
             weights[np.ix_(balanced, self.rigid)] = 0.0
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from tmu_fem.evolution.coupled.motion import Mixed
-from tmu_fem.evolution.interface import Estimate, Evolved, Goal
+from tmu_fem.evolution.interface import RIGID_PHASE, Estimate, Evolved, Goal
 from tmu_fem.evolution.krylov.bound import residual as residuals
 from tmu_fem.evolution.krylov.bound.enclosed import Enclosed
 from tmu_fem.evolution.krylov.bound.events import ROUNDING, Events
@@ -18,13 +18,17 @@ from tmu_fem.evolution.krylov.bound.static_gap import static_gap, static_respons
 from tmu_fem.evolution.krylov.bound.theorem import Theorem, gain_of
 from tmu_fem.evolution.krylov.lanczos import Lanczos
 from tmu_fem.evolution.krylov.method import GROWTH_IF_FAR, Krylov
-from tmu_fem.runtime.checks import TINY, Array
+from tmu_fem.runtime.checks import EPS, TINY, Array
+from tmu_fem.volterra.duhamel import Duhamel
 
 COUPLED_COPIES = 6  # vectors for each of the basis, while the residual of coupled modes is formed
+RESULTANT = 32 * EPS  # of a load's size: four times the rounding measured on a free string
 
 
 class Certified(Krylov):
     """A `Method` whose `Estimate.error` is a bound. The damping is modal, or a symmetric matrix."""
+
+    _nothing = _no_resultant = 0.0  # the residual would not see what is dropped
 
     def evolve(self, goal: Goal) -> Evolved:
         super().evolve(goal)
@@ -41,7 +45,28 @@ class Certified(Krylov):
         self._bounded: object = None  # the stage that it is of
         self._is_late = False  # whether the first was put off
         self._responses: list[Array] | None = None
+        self._basis_drift = self._drift(goal)
         super()._start(frequency, goal, size)
+
+    def _blurred(self, estimate: Estimate) -> Array:
+        """The basis is orthonormal in K + σM, in which a slow motion is far larger than it is."""
+        root = np.sqrt(self._solver.shift)
+        energy, displacement = estimate.size.change
+        return np.maximum(estimate.size.norm, np.hypot(energy, root * displacement) / [1, root])
+
+    def _rigid_doubt(self) -> Array:
+        """Estimate how far the rounding of the loads' resultants moves a free body."""
+        if not self._latest.ritz.rigid.any():
+            return np.zeros(2)
+        sizes, T = RESULTANT * self._lifted.sizes, self._system.T
+        sizes[0] *= self._system.preload is not None  # K u0 has no resultant
+        omega, forcings = (
+            np.full(sizes.size, RIGID_PHASE / T),
+            [t.forcing for t in self._lifted.terms],
+        )
+        rates = self._system.damping.of_modes(omega)
+        z = Duhamel(omega, forcings, np.diag(sizes), 0.0, 0j * omega, rates)(self._samples.times)
+        return self._samples.norms(np.abs([z.real, z.imag / omega]).sum(axis=2) ** 2)
 
     @property
     def _copies(self) -> int:
@@ -90,8 +115,15 @@ class Certified(Krylov):
         size = last.size
         if last.is_at_rest:  # then it stays so for any bound that will do for a body at rest
             size = size._replace(stillness=size.stillness + np.minimum(bound, goal.tol * size.norm))
-        floor = last.floor + self._drift(goal) * size.change
-        found = replace(last, work=modes, error=bound, final=0 * bound, floor=floor, size=size)
+        found = replace(
+            last,
+            work=modes,
+            error=bound,
+            final=np.zeros(2),
+            floor=last.floor + self._basis_drift * self._blurred(last),
+            size=size,
+            drift=last.drift + self._rigid_doubt(),
+        )
         self._bounds.append(self._system.matrices.comm.bcast(found))
         self._bounded = self._latest
 
