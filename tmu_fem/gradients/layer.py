@@ -4,6 +4,7 @@ H differs from point to point, so its convolutions are made products, at the p o
 The profile follows each side's speed, and that the laws of stiffness and mass.
 """
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -22,6 +23,7 @@ from tmu_fem.gradients.convolution import Convolution
 from tmu_fem.gradients.laws import AtPoints, Ghosts, Law, add_forces
 from tmu_fem.gradients.loads import Loads
 from tmu_fem.gradients.timeline import Stretch, Timeline
+from tmu_fem.problem.layer import profile as profiles
 from tmu_fem.problem.layer.extent import Side
 from tmu_fem.problem.layer.patch import Patch
 from tmu_fem.problem.layer.profile import EMPHASIS, Profile, on_diagonal
@@ -30,6 +32,23 @@ from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
 
 AT_ONCE = 32  # values of p
+STEP = 1e-5  # of the log of a speed: truncation and round-off are both about 1e-10
+
+
+class _Slope(NamedTuple):
+    """The derivative of an axis's s by the log of a side's speed, `where` it has one.
+
+    It is a central difference, so that it holds for any profile.
+    """
+
+    side: int
+    axis: int
+    where: Array  # flat indices of points
+    faster: profiles.Stretch
+    slower: profiles.Stretch
+
+    def at(self, p: complex) -> Array:
+        return (self.faster.at(p) - self.slower.at(p)) / (2 * STEP)
 
 
 class _Piece(NamedTuple):
@@ -37,30 +56,22 @@ class _Piece(NamedTuple):
 
     law: Law
     blocks: list[Block]
-    axes: dict[int, tuple[Array, Array]]  # σ and a, on those that are stretched
+    axes: dict[int, profiles.Stretch]  # those that are stretched
+    slopes: list[_Slope]
     memories: list[Memory]
 
-    def factors(self, p: complex) -> tuple[complex, list[Array], dict[int, tuple[Array, Array]]]:
-        """Return g, each block's g H, and by axis the derivatives of log s by σ and by a."""
-        g, stretches, slopes = complex(sum(memory.g(p) for memory in self.memories)), {}, {}
-        for axis, (sigma, shift) in self.axes.items():
-            excess, by_sigma = sigma / (p + shift), 1 / (p + shift + sigma)
-            stretches[axis, 1], stretches[axis, -1] = 1 + excess, 1 - sigma * by_sigma
-            slopes[axis] = by_sigma, -excess * by_sigma
+    def factors(self, p: complex) -> tuple[complex, list[Array], list[Array]]:
+        """Return g, each block's g H, and each of the `slopes` as that of log s."""
+        g, stretches = complex(sum(memory.g(p) for memory in self.memories)), {}
+        for axis, stretch in self.axes.items():
+            stretches[axis, 1] = stretch.at(p)
+            stretches[axis, -1] = 1 / stretches[axis, 1]
         products = [
             math.prod((stretches[key] for key in _powers(block) if key in stretches), start=g)
             for block in self.blocks
         ]
-        return g, products, slopes
-
-    def zeros(self) -> Array:
-        """Return an array like `parts`."""
-        return np.zeros((self.law.patch.dim, 2, *self.law.patch.measure.shape))
-
-    def parts(self, side: Side, speed: float) -> Array:
-        """Return what a side adds to σ and a, which are linear in its speed: (axes, 2, ...)."""
-        patch = self.law.patch
-        return np.array(Profile([side], np.array([speed]), patch.dim).at(patch.x))
+        logs = [own.at(p) * stretches[own.axis, -1].take(own.where) for own in self.slopes]
+        return g, products, logs
 
 
 class LayerTerms:
@@ -88,13 +99,13 @@ class LayerTerms:
         own = any(self._laws[patch] for patch in (*stiffness.patches, *mass.patches))
         sides = zip(mass.profile.sides, mass.profile.speeds, strict=True)
         self._sides = [
-            (side, speed, _speed_weights(self._comm, side, speed, stiffness, mass))
+            _speed_weights(self._comm, side, speed, stiffness, mass)
             for side, speed in (sides if self._comm.allreduce(own) else ())
         ]
         self._pieces = [
             piece
             for layer, memories in layers.items()
-            for piece in _pieces(layer, memories, self._laws)
+            for piece in _pieces(layer, memories, self._laws, len(self._sides))
             if piece.law or self._sides
         ]
         self._touched = np.any([layer.touched for layer in layers], axis=0)
@@ -108,9 +119,9 @@ class LayerTerms:
         tests = self._transformed(adjoint, convolution.tests, timeline)
         trials = self._transformed(_displacements(motion), convolution.trials, timeline)
         weights: dict[Patch, Any] = {patch: defaultdict(float) for patch in self._laws}
-        of_profile = [piece.zeros() for piece in self._pieces]
+        by_speeds = np.zeros(len(self._sides))
         for p, test, trial in zip(convolution.p, tests, trials, strict=True):
-            for piece, by_axis in zip(self._pieces, of_profile, strict=True):
+            for piece in self._pieces:
                 patch, (g, products, slopes) = piece.law.patch, piece.factors(p)
                 left = patch.strains(test, {a for a, _ in patch.law})
                 right = patch.strains(trial, {b for _, b in patch.law})
@@ -122,17 +133,13 @@ class LayerTerms:
                         weights[patch][a, b] -= (excess * strains).real
                         energy += patch.law[a, b] * strains
                     energy = gH * energy
-                    for axis in (axis for axis in slopes if block.powers[axis]):
+                    for axis in (axis for axis in piece.axes if block.powers[axis]):
                         by_logs[axis] += block.powers[axis] * energy
-                for axis, energy in by_logs.items():
-                    for total, slope in zip(by_axis[axis], slopes[axis], strict=True):
-                        total -= (energy * slope).real
+                for own, slope in zip(piece.slopes, slopes, strict=True):
+                    if own.axis in by_logs:
+                        by_speeds[own.side] -= (by_logs[own.axis].take(own.where) @ slope).real
 
-        for side, speed, shares in self._sides:
-            pairs = zip(self._pieces, of_profile, strict=True)
-            by_log = self._comm.allreduce(
-                sum(np.sum(w * own.parts(side, speed)) for own, w in pairs)
-            )
+        for by_log, shares in zip(parallel.total(self._comm, by_speeds), self._sides, strict=True):
             for (patch, entry), share in shares.items():
                 weights[patch][entry] += by_log * share
         for patch, law in self._laws.items():
@@ -142,20 +149,20 @@ class LayerTerms:
         """Add the loads −L′ (u − u0)."""
         convolution = Convolution(timeline, band)
         changes = {patch: law.push() for patch, law in self._laws.items()}
-        of_profile = [piece.zeros() for piece in self._pieces]
-        for side, speed, shares in self._sides:
+        of_speeds = np.zeros(len(self._sides))
+        for side, shares in enumerate(self._sides):
             parts = (np.sum(w * changes[patch].get(e, 0.0)) for (patch, e), w in shares.items())
-            of_log = self._comm.allreduce(sum(parts))
-            for piece, by_axis in zip(self._pieces, of_profile, strict=True):
-                by_axis += of_log * piece.parts(side, speed)
+            of_speeds[side] = self._comm.allreduce(sum(parts))
 
         trials = self._transformed(_displacements(motion), convolution.trials, timeline)
         images = np.empty((convolution.p.size, self._touched.sum()), complex)
         for p, trial, image in zip(convolution.p, trials, images, strict=True):
             forces = np.zeros(trial.size, complex)
-            for piece, by_axis in zip(self._pieces, of_profile, strict=True):
+            for piece in self._pieces:
                 patch, (g, products, slopes), law = piece.law.patch, piece.factors(p), AtPoints()
-                logs = {i: by_axis[i, 0] * a + by_axis[i, 1] * b for i, (a, b) in slopes.items()}
+                logs = {axis: np.zeros(patch.measure.shape, complex) for axis in piece.axes}
+                for own, slope in zip(piece.slopes, slopes, strict=True):
+                    logs[own.axis].reshape(-1)[own.where] += of_speeds[own.side] * slope
                 for block, gH in zip(piece.blocks, products, strict=True):
                     moved = gH * sum(block.powers[axis] * own for axis, own in logs.items())
                     for entry in _entries(block):
@@ -203,13 +210,26 @@ def _entries(block: Block) -> Iterator[tuple[int, int]]:
     return ((a, b) for a, columns in block.rows.items() for b in columns)
 
 
-def _pieces(layer: Stretched, memories: list[Memory], laws: dict[Patch, Law]) -> Iterator[_Piece]:
+def _pieces(
+    layer: Stretched, memories: list[Memory], laws: dict[Patch, Law], sides: int
+) -> Iterator[_Piece]:
     for patch in layer.patches:
         if blocks := [block for block in layer.blocks if block.patch is patch]:
-            axes = {
-                i: tuple(own) for i, own in enumerate(layer.profile.at(patch.x)) if own[0].any()
-            }
-            yield _Piece(laws[patch], blocks, axes, memories)
+            axes = {i: own for i, own in enumerate(layer.profile.at(patch.x)) if own.sections()}
+            slopes = [own for side in range(sides) for own in _slopes(layer.profile, side, patch)]
+            yield _Piece(laws[patch], blocks, axes, slopes, memories)
+
+
+def _slopes(profile: Profile, side: int, patch: Patch) -> Iterator[_Slope]:
+    def moved(step: float) -> list[profiles.Stretch]:
+        other = copy.copy(profile)
+        other.speeds = profile.speeds * np.exp(step * (np.arange(profile.speeds.size) == side))
+        return other.at(patch.x.reshape(3, -1))
+
+    for axis, pair in enumerate(zip(moved(STEP), moved(-STEP), strict=True)):
+        if (where := np.flatnonzero(np.not_equal(*pair).any(axis=0))).size:
+            faster, slower = (own._make(part[where] for part in own) for own in pair)
+            yield _Slope(side, axis, where, faster, slower)
 
 
 def _speed_weights(
