@@ -34,7 +34,7 @@ PARTS = {
     "the solve": ("gradients/setting.py", "solve"),
     "the adjoint": ("gradients/companion.py", "evolved"),
     "the laws' derivatives": ("gradients/setting.py", "operators"),
-    "the pairs": ("gradients/operators.py", "pull"),
+    "the pairs": ("gradients/terms/operators.py", "pull"),
 }
 
 

@@ -15,7 +15,8 @@ from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.space import fields
 
-Variable = fem.Function | fem.Constant
+type Variable = fem.Function | fem.Constant
+KINDS = fem.Function, fem.Constant
 
 
 class Control:
@@ -132,7 +133,7 @@ def checked(controls: Any, mesh: Mesh) -> list[Control]:
 
 
 def _check(item: Any, name: str, mesh: Mesh) -> None:
-    if not isinstance(item, Variable):
+    if not isinstance(item, KINDS):
         raise ValueError(
             f"{name} must be a fem.Function or a fem.Constant, got {type(item).__name__}"
         )
@@ -152,7 +153,7 @@ def variables(item: Any) -> list[Variable]:
         return [*item.coefficients(), *item.constants()]
     if not fields.is_ufl(item):
         return []
-    return [node for node in traverse_unique_terminals(item) if isinstance(node, Variable)]
+    return [node for node in traverse_unique_terminals(item) if isinstance(node, KINDS)]
 
 
 @contextmanager

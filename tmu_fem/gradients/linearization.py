@@ -19,14 +19,14 @@ from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.polynomial import kept_bytes
 from tmu_fem.evolution.system import System, Term
 from tmu_fem.gradients import companion
-from tmu_fem.gradients.band import band_of
 from tmu_fem.gradients.controls import swapped
-from tmu_fem.gradients.data import Data
-from tmu_fem.gradients.loads import Loads
-from tmu_fem.gradients.pointwise import Reading
 from tmu_fem.gradients.setting import Setting
-from tmu_fem.gradients.smoothing import smoothed
-from tmu_fem.gradients.timeline import Stretch, Timeline, impulses
+from tmu_fem.gradients.temporal.band import band_of
+from tmu_fem.gradients.temporal.loads import Loads
+from tmu_fem.gradients.temporal.smoothing import smoothed
+from tmu_fem.gradients.temporal.timeline import Stretch, Timeline, impulses
+from tmu_fem.gradients.terms.data import Data
+from tmu_fem.gradients.terms.pointwise import Reading
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import TINY, Array
@@ -243,9 +243,7 @@ class Linearization:
             end = times.max()
         del loads
         forwards = System(system.matrices, end, u0, v0, terms, damping=system.damping)
-        options = self._options._replace(
-            tol=self._options.tol / (FOR_ACCELERATION if order == 2 else 1)
-        )
+        options = self._options._replace(tol=band.eps / (FOR_ACCELERATION if order == 2 else 1))
         windows = companion.evolved(forwards, setting.store, options, status, "change")
 
         matrix = self._receivers.matrix

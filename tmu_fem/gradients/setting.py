@@ -14,8 +14,8 @@ from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.system import Matrices, System
 from tmu_fem.gradients import refusals
 from tmu_fem.gradients.controls import checked, values, variables
-from tmu_fem.gradients.forms import compiler
-from tmu_fem.gradients.operators import Operators
+from tmu_fem.gradients.terms.forms import compiler
+from tmu_fem.gradients.terms.operators import Operators
 from tmu_fem.problem.damping_terms import modal_terms
 from tmu_fem.problem.description import WaveProblem, check_problem, varied
 from tmu_fem.problem.sources import Source

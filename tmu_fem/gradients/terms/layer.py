@@ -17,12 +17,12 @@ from dolfinx import fem
 from scipy import sparse
 
 from tmu_fem.evolution.damping import Memory
-from tmu_fem.gradients.band import Band
 from tmu_fem.gradients.controls import Control
-from tmu_fem.gradients.convolution import Convolution
-from tmu_fem.gradients.laws import AtPoints, Ghosts, Law, add_forces
-from tmu_fem.gradients.loads import Loads
-from tmu_fem.gradients.timeline import Stretch, Timeline
+from tmu_fem.gradients.temporal.band import Band
+from tmu_fem.gradients.temporal.convolution import Convolution
+from tmu_fem.gradients.temporal.loads import Loads
+from tmu_fem.gradients.temporal.timeline import Stretch, Timeline
+from tmu_fem.gradients.terms.laws import AtPoints, Ghosts, Law, add_forces
 from tmu_fem.problem.layer import profile as profiles
 from tmu_fem.problem.layer.extent import Side
 from tmu_fem.problem.layer.patch import Patch
@@ -66,7 +66,7 @@ class _Piece(NamedTuple):
         for axis, stretch in self.axes.items():
             stretches[axis, 1] = stretch.at(p)
             stretches[axis, -1] = 1 / stretches[axis, 1]
-        products = [
+        products: list[Any] = [
             math.prod((stretches[key] for key in _powers(block) if key in stretches), start=g)
             for block in self.blocks
         ]
@@ -127,7 +127,8 @@ class LayerTerms:
                 right = patch.strains(trial, {b for _, b in patch.law})
                 by_logs: dict[int, Any] = defaultdict(float)
                 for block, gH in zip(piece.blocks, products, strict=True):
-                    energy, excess = 0.0, gH - g
+                    energy: Any = 0.0
+                    excess = gH - g
                     for a, b in _entries(block):
                         strains = left[a] * right[b]
                         weights[patch][a, b] -= (excess * strains).real
@@ -228,7 +229,7 @@ def _slopes(profile: Profile, side: int, patch: Patch) -> Iterator[_Slope]:
 
     for axis, pair in enumerate(zip(moved(STEP), moved(-STEP), strict=True)):
         if (where := np.flatnonzero(np.not_equal(*pair).any(axis=0))).size:
-            faster, slower = (own._make(part[where] for part in own) for own in pair)
+            faster, slower = (profiles.Stretch(*np.array(own)[:, where]) for own in pair)
             yield _Slope(side, axis, where, faster, slower)
 
 

@@ -11,12 +11,12 @@ import ufl
 
 from tmu_fem.evolution.system import System, Term
 from tmu_fem.gradients.controls import Control
-from tmu_fem.gradients.forms import Compiled, Compiler
-from tmu_fem.gradients.laws import Tabulated
-from tmu_fem.gradients.loads import Loads
-from tmu_fem.gradients.operators import Operators
-from tmu_fem.gradients.pointwise import InitialField
-from tmu_fem.gradients.timeline import Stretch, Timeline
+from tmu_fem.gradients.temporal.loads import Loads
+from tmu_fem.gradients.temporal.timeline import Stretch, Timeline
+from tmu_fem.gradients.terms.forms import Compiled, Compiler
+from tmu_fem.gradients.terms.laws import Tabulated
+from tmu_fem.gradients.terms.operators import Operators
+from tmu_fem.gradients.terms.pointwise import InitialField
 from tmu_fem.ode.distributed import SharedSampler
 from tmu_fem.problem.boundary import Boundary
 from tmu_fem.problem.description import WaveProblem
@@ -81,10 +81,11 @@ class Data:
 
         def paired(rows: Array) -> Array:
             """Return ∫ λ × a function of time."""
-            return sum(s.vectors(rows[None, s.rows] @ s.factors)[0] for s in adjoint)
+            parts = (s.vectors(rows[None, s.rows] @ s.factors)[0] for s in adjoint)
+            return sum(parts, np.zeros(direct.size))
 
-        for form, forcing, start in self._shapes:
-            form.pull([[paired(timeline.of_forcing(forcing)) + start * direct]])
+        for shape, forcing, start in self._shapes:
+            shape.pull([[paired(timeline.of_forcing(forcing)) + start * direct]])
         step, kick = self._in_time(timeline)
         total, first = direct if system.is_balanced else paired(step), paired(kick)
         for form, spring, inertia in self._at_start(operators):
@@ -111,8 +112,8 @@ class Data:
         if not system.is_balanced:
             loads.add(preload, slice(None), step[:, None])
         loads.add(momentum, slice(None), kick[:, None])
-        for form, forcing, start in self._shapes:
-            vector = form.vector()[None]
+        for shape, forcing, start in self._shapes:
+            vector = shape.vector()[None]
             loads.add(vector, slice(None), timeline.of_forcing(forcing)[:, None])
             preload = preload + start * vector
         return self._u0.push(), self._v0.push(), preload[0]

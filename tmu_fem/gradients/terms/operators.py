@@ -17,13 +17,13 @@ from dolfinx import fem
 from tmu_fem.evolution.interface import Evolution
 from tmu_fem.evolution.lifts import MASS, STIFFNESS
 from tmu_fem.evolution.system import System
-from tmu_fem.gradients.band import Band
 from tmu_fem.gradients.controls import Control
-from tmu_fem.gradients.forms import Compiled, Compiler
-from tmu_fem.gradients.laws import Law, Tabulated, has_tables
-from tmu_fem.gradients.layer import LayerTerms
-from tmu_fem.gradients.loads import Loads
-from tmu_fem.gradients.timeline import Stretch, Timeline, overlaps
+from tmu_fem.gradients.temporal.band import Band
+from tmu_fem.gradients.temporal.loads import Loads
+from tmu_fem.gradients.temporal.timeline import Stretch, Timeline, overlaps
+from tmu_fem.gradients.terms.forms import Compiled, Compiler
+from tmu_fem.gradients.terms.laws import Law, Tabulated, has_tables
+from tmu_fem.gradients.terms.layer import LayerTerms
 from tmu_fem.problem.damping_terms import Forms
 from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.layer.stretched import patches_of

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from tmu_fem.gradients.band import Band
-from tmu_fem.gradients.timeline import Timeline, end_values, projected, upwind
+from tmu_fem.gradients.temporal.band import Band
+from tmu_fem.gradients.temporal.timeline import Timeline, end_values, projected, upwind
 from tmu_fem.runtime.checks import Array
 
 TERMS, LEAST_PANELS = 8, 8  # more terms, or fewer panels, make the eigenvectors ill-conditioned

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tmu_fem.evolution.interface import Evolution
-from tmu_fem.gradients.band import Band
+from tmu_fem.gradients.temporal.band import Band
 from tmu_fem.results.windows import JUST_AFTER, Window
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
@@ -255,7 +255,8 @@ def _of_lifts(evolution: Evolution, nodes: Array) -> Array:
     def series(signal: Panels) -> Array:
         return projected(signal.edges, signal.series.T[..., None], nodes)[1][..., 0]
 
-    return np.moveaxis([[series(s), series(s.derivative())] for s in evolution.lifts.signals], 0, 3)
+    pairs = [[series(s), series(s.derivative())] for s in evolution.lifts.signals]
+    return np.stack(pairs, axis=3)
 
 
 def _slopes(series: Array, ends: Array, widths: Array) -> Array:

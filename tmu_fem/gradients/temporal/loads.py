@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from tmu_fem.evolution.system import Matrices, Term
-from tmu_fem.gradients.band import Band
-from tmu_fem.gradients.smoothing import smoothed
-from tmu_fem.gradients.timeline import Timeline
+from tmu_fem.gradients.temporal.band import Band
+from tmu_fem.gradients.temporal.smoothing import smoothed
+from tmu_fem.gradients.temporal.timeline import Timeline
 from tmu_fem.runtime.checks import EPS, Array
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import Panels, between

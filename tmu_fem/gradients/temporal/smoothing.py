@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from tmu_fem.gradients.band import Band
+from tmu_fem.gradients.temporal.band import Band
 from tmu_fem.runtime.checks import Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.forcing import Forcing
