@@ -11,6 +11,7 @@ from tmu_fem.problem.callables.loads import compress
 from tmu_fem.problem.description import WaveProblem, starts_static
 from tmu_fem.problem.drivers.fields import Driving
 from tmu_fem.problem.extra import ExtraForm
+from tmu_fem.problem.layer.matched import zone_of
 from tmu_fem.problem.load_vectors import by_signal
 from tmu_fem.problem.model import Model
 from tmu_fem.problem.narrow_sources import QuadratureCheck
@@ -55,7 +56,7 @@ class Assembly:
         self._extra = problem.extra and ExtraForm(problem.V, problem.extra)
 
         self._separable: list[Split] = []
-        self._is_checked = False  # the quadrature of the callables
+        self._is_checked = False  # the quadrature of the callables, and the data in a layer
         sampler = SharedSampler(0.0, problem.T, comm)
         for vector, signal in by_signal(problem):
             with parallel.together(comm):
@@ -78,7 +79,6 @@ class Assembly:
                 splits.append(self._start.of_callable(number, change, check))
                 compression = max(compression, change.error)
                 bound += np.sqrt(T) * change.bound
-        self._is_checked = True
 
         loads = [Term(vector[free], f) for split in splits for vector, f in split.rest]
         held = [Term(vector[~free], f) for split in splits for vector, f in split.whole]
@@ -86,7 +86,11 @@ class Assembly:
         data = self._u0, self._v0, loads, driving.drivers
         system = System(self.matrices, T, *data, self._damping, self._extra)
         error = DataError(compression, bound, driving.ramps)
-        return Assembled(self._start.completed(system, preload[free]), error, held)
+        system = self._start.completed(system, preload[free])
+        if not self._is_checked and (zone := zone_of(self._damping)):
+            zone.check_data(system)
+        self._is_checked = True
+        return Assembled(system, error, held)
 
     def _driving(self, accuracy: float, memory: float, progress: Progress) -> Driving:
         """The strain energy of a boundary's speed, integrated over time, bounds its wave."""

@@ -7,13 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tmu_fem.algebra import linear_solver
+from tmu_fem.evolution.system import System
 from tmu_fem.ode.nodes import time_nodes
 from tmu_fem.problem.description import WaveProblem, check_problem, varied
 from tmu_fem.results.solution import WaveSolution
+from tmu_fem.results.windows import Windows
 from tmu_fem.runtime import checks, parallel
+from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.guard import guarded
 from tmu_fem.runtime.progress import Progress
 from tmu_fem.wave import steps
+from tmu_fem.wave.open_sides.watch import layer_complaints
 from tmu_fem.wave.options import Options, checked_limits
 from tmu_fem.wave.resolution import Resolution
 
@@ -143,11 +147,16 @@ class WaveSolver:
                 mesh = time_nodes(0.0, problem.T, cells, nodes, options.degree)
         parallel.require_same(comm, nodes=np.empty(0) if mesh is None else mesh)
 
-        resolution = Resolution(problem.V)
+        resolution, of_layer = Resolution(problem.V), list[str]()
+
+        def inspect(system: System, windows: Windows, scale: Array) -> None:
+            resolution.measure(system, windows, scale)
+            of_layer.extend(layer_complaints(system, windows))
+
         with Progress(comm, options.progress) as status:
-            solution, complaint = steps.solve(
-                problem, options, self._store, status, mesh, resolution.measure
-            )
+            solution, complaint = steps.solve(problem, options, self._store, status, mesh, inspect)
+        for words in of_layer:
+            checks.warn(words, UserWarning)
         if complaint:
             checks.warn(complaint)
         if too_coarse := resolution.complaint(solution, options, fixed=mesh is not None):

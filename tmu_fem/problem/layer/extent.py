@@ -47,6 +47,7 @@ class Side(NamedTuple):
 class Extent:
     """The `sides` of the layer around a `box`, and its `cells` on this rank. Collective.
 
+    The `inner_cells` hold a part of the box, and the mesh fills that to the `widths`.
     Arrays by side have the shape (2 ends, axes, ...).
     """
 
@@ -59,6 +60,8 @@ class Extent:
         if V.mesh.comm.allreduce(bool(outside.all()), MPI.LAND):
             raise ValueError(f"the box of the PML, {box.tolist()}, holds no part of the mesh")
         self.cells = np.flatnonzero(outside.any(axis=1)).astype(np.int32)
+        self.inner_cells = np.flatnonzero(~outside.all(axis=1)).astype(np.int32)
+        self.widths = self._widths()
         self._points = CellPoints(V.mesh, everywhere.points, self.cells)
         self._beyond = excess[:, :, self.cells]
         self.sides = self._sides()
@@ -66,7 +69,7 @@ class Extent:
     def _sides(self) -> list[Side]:
         comm, sides = self._mesh.comm, []
         extents = np.abs(self._points.jacobians()).max(axis=(1, 3), initial=0.0)  # by cell and axis
-        (thinnest, places), gaps, widths = self._thinnest(), self._gaps(), self._widths()
+        (thinnest, places), gaps = self._thinnest(), self._gaps()
         for end, axis in np.argwhere(self._reach).tolist():
             beyond, depth = self._beyond[end, axis], thinnest[end, axis]
             own = beyond.any(axis=1)
@@ -81,12 +84,11 @@ class Extent:
             gap = gap if density * (depth - gap) >= SPARE_NODES else 0.0
             sign, depth = float(SIGNS[end, 0]), float(depth - gap)
             start = float(self._box[end, axis] + sign * gap)
-            length = float(np.linalg.norm(np.delete(widths, axis)))
+            length = float(np.linalg.norm(np.delete(self.widths, axis)))
             sides.append(Side(axis, sign, start, depth, density * depth, length, self.cells[own]))
         return sides
 
     def _widths(self) -> Array:
-        """Return those of the part of the box that the mesh fills."""
         x = self._mesh.geometry.x.T[: self._box.shape[1]]
         ends = (SIGNS[..., None] * x).max(axis=2, initial=-np.inf)
         self._mesh.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)

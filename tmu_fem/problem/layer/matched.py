@@ -4,11 +4,25 @@ import ufl
 from dolfinx import fem
 
 from tmu_fem.algebra.operator import Operator
+from tmu_fem.evolution.damping import Damping
 from tmu_fem.problem.damping import PML
 from tmu_fem.problem.layer.extent import Extent
 from tmu_fem.problem.layer.profile import Profile, speeds
 from tmu_fem.problem.layer.stretched import Stretched, patches_of
+from tmu_fem.problem.layer.zone import Zone
 from tmu_fem.space.quadrature import quadrature_for
+
+
+class StretchedMass(Stretched):
+    """Each layer has one, which takes its `zone` along into a `Damping`."""
+
+    zone: Zone
+
+
+def zone_of(damping: Damping) -> Zone | None:
+    """Return that of the damping's layer, if it has one."""
+    layers = (memory.layer for memory in damping.memories)
+    return next((layer.zone for layer in layers if isinstance(layer, StretchedMass)), None)
 
 
 class MatchedLayer:
@@ -25,7 +39,8 @@ class MatchedLayer:
         fastest = speeds(V.mesh.comm, extent.sides, elastic, inert)
         self.profile = Profile(extent.sides, fastest, dim, pml.cross)
         self.stiffness = Stretched(V, elastic, self.profile, like)
-        self.mass = Stretched(V, inert, self.profile, like)
+        self.mass = StretchedMass(V, inert, self.profile, like)
+        self.mass.zone = Zone(V, extent, self.profile)
 
     def of(self, form: ufl.Form, name: str, must: bool = True) -> Stretched | None:
         """Return what it adds to another form, if anything. See `patches_of` for `must`."""

@@ -1,0 +1,1 @@
+"""Watch a solution beside a PML for what the layer gets wrong."""
