@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
+from tmu_fem.problem.damping import Attenuation
 from tmu_fem.problem.description import WaveProblem, check_problem
 from tmu_fem.problem.sources import MomentSource, Source
 from tmu_fem.results.solution import MeshStep
@@ -141,6 +142,8 @@ def with_finer_rules(richer: WaveProblem, problem: WaveProblem) -> WaveProblem:
     def finer(item: Any, other: Any) -> Any:
         if isinstance(item, Source) and isinstance(other, Source):
             return Source(finer(item.shape, other.shape), item.signal)
+        if isinstance(item, Attenuation) and isinstance(other, Attenuation):
+            return Attenuation(item.Q, item.band, finer(item.part, other.part))
         if not (isinstance(item, ufl.Form) and isinstance(other, ufl.Form)):
             return item
         rules = [_rule(integral) for integral in other.integrals()]

@@ -24,8 +24,10 @@ class Layer(Protocol):
     A block's H is the product of its `filters`. The methods are collective.
     """
 
-    filters: Sequence[Sequence[Section]]
     touched: Array  # marks the entries that it acts on
+
+    @property
+    def filters(self) -> Sequence[Sequence[Section]]: ...
 
     def read(self, u: Array) -> list[Array]:
         """Return each block's D B u, for a vector of all entries. The points' axes come last."""
@@ -39,7 +41,7 @@ class Layer(Protocol):
 
 def stretch(filters: Sequence[Section], p: complex | Array) -> Array:
     """Return a block's H − 1."""
-    excess = np.zeros(())
+    excess: Array = np.zeros(())
     for gain, decay in filters:
         excess = excess + (1 + excess) * gain / (p + decay)
     return excess
@@ -60,19 +62,17 @@ class Memory:
     spring: float = 0.0
     strengths: Array = field(default_factory=lambda: np.zeros(0))
     rates: Array = field(default_factory=lambda: np.zeros(0))
+    elastic: Callable[[Array], Array] | None = None  # `matrix` × x from the strains of x
+
+    def product(self, x: Array, accurately: bool = True) -> Array:
+        """Return the `matrix` × x on all entries; `accurately` as `Matrices.force` is."""
+        if accurately and self.elastic:
+            return self.elastic(x)
+        return np.zeros(x.size) if self.matrix is None else self.matrix @ x
 
     def g(self, p: complex | Array) -> Array:
         relaxing = p * (self.strengths / np.add.outer(p, self.rates)).sum(axis=-1)
         return np.asarray((self.inertia * p + self.dashpot) * p + self.spring + relaxing)
-
-    @property
-    def loss(self) -> float:
-        """Im g amid the rates."""
-        return float(self.g(1j * self._middle).imag)
-
-    @property
-    def _middle(self) -> float:
-        return float(np.exp(np.log(self.rates).mean()))
 
     def matrices(
         self, p: complex, part: Callable[[Array], Array], cleanup: ExitStack
@@ -88,7 +88,8 @@ class Memory:
     def drag(self, velocity: Array) -> Array:
         """Return roughly the force that opposes a wave: in mid-band, and in a layer's mass."""
         if self.matrix is not None:
-            return self.loss / self._middle * (self.matrix @ velocity)
+            middle = np.exp(np.log(self.rates).mean())
+            return self.g(1j * middle).imag / middle * (self.matrix @ velocity)
         if self.layer is None or not self.inertia:
             return np.zeros(velocity.size)
         blocks = zip(self.layer.filters, self.layer.read(velocity), strict=True)
@@ -99,7 +100,7 @@ class Memory:
 class Damping:
     """C = `alpha` M + `beta` K + `ratio` of critical in every mode + `matrix`, on all entries.
 
-    The `memories` are further terms. They act on u − u0.
+    The `memories` are further terms. They act on u − u0: before t = 0 the body has relaxed at u0.
     """
 
     alpha: float = 0.0
@@ -124,6 +125,15 @@ class Damping:
     def has_layer(self) -> bool:
         return any(memory.layer is not None for memory in self.memories)
 
+    @property
+    def relaxing(self) -> list[Memory]:
+        """The memories of attenuation."""
+        return [memory for memory in self.memories if memory.matrix is not None]
+
+    def creep(self, x: Array) -> Array:
+        """Return what relaxation adds to K x, on all entries, if x is held for ever. Collective."""
+        return sum((m.spring * m.product(x) for m in self.relaxing), np.zeros(x.size))
+
     def resistance(self, x: Array, accurately: bool) -> Array:
         """Return the `matrix` × x on all entries; `accurately` as `Matrices.force` is."""
         if accurately and self.viscous:
@@ -134,13 +144,10 @@ class Damping:
         """Return the `resistance`, and roughly that of the memories. Collective."""
         return self.resistance(velocity, False) + sum(m.drag(velocity) for m in self.memories)
 
-    def remembered(self, size: int) -> Array:
-        """Mark the entries on which a memory acts."""
-        marks = np.zeros(size, bool)
-        for memory in self.memories:
-            marks |= False if memory.matrix is None else memory.matrix.diagonal() != 0
-            marks |= False if memory.layer is None else memory.layer.touched
-        return marks
+    def stretched(self, size: int) -> Array:
+        """Mark the entries on which a layer acts."""
+        layers = [memory.layer.touched for memory in self.memories if memory.layer is not None]
+        return np.any([np.zeros(size, bool), *layers], axis=0)
 
     def of_modes(self, omega: Array) -> Array | None:
         """Return each mode's c in ÿ + cẏ + ω²y without the `matrix`, or None if there is none."""

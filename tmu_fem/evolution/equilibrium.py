@@ -3,6 +3,7 @@
 Conjugate gradients take their products from `Matrices.force`, so the rounding of K's entries does
 no harm. Their preconditioner is K + σM: first with the σ of the evolution, whose factor is needed
 anyway, and if that is slow with the least σ that is safe. It gives a free body no rigid motion.
+Under attenuation, K is what is left of the stiffness once the body has relaxed.
 """
 
 from collections import deque
@@ -12,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from tmu_fem.algebra.linear_solver import Options
+from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.frequency import first_frequency
 from tmu_fem.evolution.shifted_solver import ShiftedSolver
 from tmu_fem.evolution.system import NOT_SEMI_DEFINITE, Matrices, System
@@ -45,7 +47,7 @@ class Equilibrium:
 
     def __init__(self, matrices: Matrices, options: Options | None, cleanup: ExitStack) -> None:
         self._matrices, self._options = matrices, options
-        self._last = Kept(matrices.comm, cleanup)
+        self._last, self._damping = Kept(matrices.comm, cleanup), Damping()
         self._known = deque[tuple[Array, Array]](maxlen=REMEMBERED)  # x and K x, with xᵀK x = 1
 
     def balanced(self, system: System, shared: ShiftedSolver) -> System:
@@ -55,6 +57,10 @@ class Equilibrium:
         """
         load = system.preload
         assert load is not None
+        if system.damping.relaxing != self._damping.relaxing:
+            self._last.close()
+            self._known.clear()
+        self._damping = system.damping
         u0 = self._last.get(digest(load, system.u0), lambda _: self._solve(system, load, shared))
         return replace(system, u0=u0, is_balanced=True)
 
@@ -85,7 +91,7 @@ class Equilibrium:
         # Moved supports strain their own cells far more than the body, so they get a second round.
         is_moved = matrices.largest(np.abs(held)) > 0
         for again in range(1 + is_moved):
-            residual = load - matrices.force(u)[free] if is_moved else load.copy()
+            residual = load - self._holding(u) if is_moved else load.copy()
             energy = matrices.strain(u) if again else 0.0
             for x, force in self._known:
                 share = float(matrices.dot(x, residual))
@@ -134,4 +140,8 @@ class Equilibrium:
             self._known.append((step / np.sqrt(strain), force / np.sqrt(strain)))
 
     def _force(self, x: Array) -> Array:
-        return self._matrices.force(self._matrices.padded(x))[self._matrices.free]
+        return self._holding(self._matrices.padded(x))
+
+    def _holding(self, u: Array) -> Array:
+        """Return the load on the free entries that holds a state of all entries."""
+        return (self._matrices.force(u) + self._damping.creep(u))[self._matrices.free]

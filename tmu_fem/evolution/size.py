@@ -33,7 +33,8 @@ class Sampled(NamedTuple):
 def size_of(system: System, windows: Iterable[Sampled]) -> Size:
     """Measure a solution on consecutive windows. Collective."""
     rigid_below = min(SLOW_PHASE / system.T, SLOW_OF_TOP * np.sqrt(system.matrices.top))
-    rigid_below *= system.extra is None  # which may hold a mode that K does not
+    may_hold = bool(system.extra or system.damping.skew)  # a mode that K does not
+    rigid_below *= not may_hold
     whole, lifted, slowest = np.zeros(2), np.zeros(2), np.inf
     changing, moving = _Variances(system), _Variances(system)
     for evolution, times, weights, state in windows:
@@ -48,7 +49,7 @@ def size_of(system: System, windows: Iterable[Sampled]) -> Size:
 
     strain, kinetic, displacement = moving.squares.tolist()
     # In these two cases no mode shows a drift, so the mean velocity stands for it.
-    if system.extra:
+    if may_hold:
         displacement = min(displacement, kinetic * system.T**2)
     elif system.drivers:
         displacement = min(displacement, strain / slowest**2 if slowest < np.inf else np.inf)

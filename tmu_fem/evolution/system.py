@@ -137,14 +137,14 @@ class System:
     damping: Damping = field(default_factory=Damping)
     extra: Extra | None = None
     preload: Array | None = None  # one more load, which is constant
-    is_balanced: bool = False  # whether K u0 is the preload, but for the rounding of u0
+    is_balanced: bool = False  # whether the preload holds u0, but for the rounding of u0
 
     def preloaded(self) -> "System":
         """Return the same system, with the steady loads as its `preload` if they hold u0.
 
         They then cancel with K u0 once, and no method has to follow either. Collective.
         """
-        matrices, force = self.matrices, self.initial_force[self.matrices.free]
+        matrices, force = self.matrices, self.holding
         starts = [term.forcing.steady for term in self.loads]
         preload = np.zeros(force.size) + sum(
             s * t.vector for s, t in zip(starts, self.loads, strict=True)
@@ -156,14 +156,18 @@ class System:
 
     @cached_property
     def imbalance(self) -> Array:
-        """K u0 less the preload, on the free entries. What relaxes has done so before t = 0."""
-        force = self.initial_force[self.matrices.free]
+        """The `holding` force less the preload."""
         if self.is_balanced:
-            return np.zeros(force.size)
-        for memory in self.damping.memories:
-            if memory.matrix is not None:
-                force = force + memory.spring * (memory.matrix @ self.u0)[self.matrices.free]
-        return force if self.preload is None else force - self.preload
+            return np.zeros(self.matrices.free.sum())
+        return self.holding if self.preload is None else self.holding - self.preload
+
+    @cached_property
+    def holding(self) -> Array:
+        """The load that holds u0 for ever, on the free entries: K u0, less what relaxes."""
+        force = self.initial_force
+        if self.damping.relaxing and self.matrices.largest(np.abs(self.u0)):
+            force = force + self.damping.creep(self.u0)
+        return force[self.matrices.free]
 
     @cached_property
     def initial_force(self) -> Array:
@@ -175,6 +179,23 @@ class System:
     def initial_strain(self) -> float:
         """u0ᵀK u0."""
         return self.matrices.strain(self.u0) if self.matrices.largest(np.abs(self.u0)) else 0.0
+
+    @cached_property
+    def highest(self) -> float:
+        """The highest frequency of a free motion, within a small factor.
+
+        It is √top, unless attenuation stiffens the body or a skew damping turns it.
+        """
+        matrices, free, skew = self.matrices, self.matrices.free, self.damping.skew
+        masses, stiffness = matrices.M.diagonal(), np.abs(matrices.K.diagonal())
+        for m in self.damping.memories:
+            if m.matrix is not None:
+                stiffness = stiffness + (m.spring + m.strengths.sum()) * m.matrix.diagonal()[free]
+        highest = np.sqrt(matrices.largest(stiffness / masses))
+        if skew is not None:
+            x = matrices.padded(np.sign(skew.random()[free]) / np.sqrt(masses))
+            highest += matrices.largest(np.abs(skew @ x)[free] / np.sqrt(masses))
+        return float(highest)
 
     @cached_property
     def fastest_decay(self) -> float:

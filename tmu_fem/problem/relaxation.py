@@ -2,11 +2,12 @@
 
 With η = 1/Q = tan πγ and the band's middle ω₀, the modulus 1 + g(iω) = (ω/ω₀)^(2γ) (1 + iη) has
 that Q at every frequency (Kjartansson, 1979). We fit g(p) = spring + Σ strengths × p/(p + rates).
-g/η changes little with η, so it is interpolated between η = 0 and one other. Then each of the two
-fits serves the whole mesh, with a form whose weight is a smooth function of Q.
+g/η changes little with η, so where Q varies it is a polynomial through the fits for a few η. Each
+of those serves the whole mesh, with a form whose weight is a smooth function of Q.
 """
 
-import numbers
+import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from scipy.optimize import nnls
 
 from tmu_fem.problem.damping import Attenuation, check_quality
@@ -26,13 +28,14 @@ from tmu_fem.space import fields
 from tmu_fem.space.cells import CellPoints
 from tmu_fem.space.material_law import subdomain
 
-REFERENCE = 0.1  # the other η, where Q varies
+NODES = (0.0, 0.1, 0.3, 0.5)  # the η of the fits where Q varies: as few of the first as will do
 ACCURACY = 3e-3  # of the fit of g/η, and so of Q
-NOTABLE = 0.03  # an error in Q that is worth a warning
+NOTABLE = 0.01  # an error in Q that is worth another fit, or else a warning
 OVERHANG = 5.0  # the rates reach so many times beyond the band, which takes the fewest of them
-MOST_RATES = 24  # the widest band takes 17
+MOST_RATES = 24  # the widest band takes 18
 SAMPLES = 200  # in the band
-LOSSLESS = 1e12  # a Q that stands for an infinite one
+LOSSLESS = 1e30  # stands for an infinite Q in UFL, which FFCx cannot write
+TRIALS = 20  # values of η at which the polynomial is checked
 
 
 class Relaxation(NamedTuple):
@@ -47,56 +50,88 @@ class Relaxation(NamedTuple):
 def relaxations(V: fem.FunctionSpace, term: Attenuation, stiffness: ufl.Form) -> list[Relaxation]:
     """Return the terms of an attenuation. Collective."""
     part, band = stiffness if term.part is None else term.part, tuple(2 * np.pi * term.band)
-    if isinstance(term.Q, numbers.Real):
-        eta = 1 / term.Q
+    if (eta := uniform_loss(term.Q)) is not None:
         spring, strengths, rates = fit(band, eta)
         return [Relaxation(part, eta * spring, eta * strengths, rates)] if eta else []
-    eta = loss_of(V, term.Q)
-    share = eta / REFERENCE
+    if fields.is_ufl(term.Q):
+        loss = 1 / ufl.replace(term.Q, {ufl.as_ufl(math.inf): ufl.as_ufl(LOSSLESS)})
+    else:
+        loss = _interpolated_loss(V, term.Q)
+    nodes = _nodes(band, _largest_loss(V.mesh, loss, part))
     return [
-        Relaxation(_weighted(part, eta * (1 - share)), *fit(band, 0.0)),
-        Relaxation(_weighted(part, eta * share), *fit(band, REFERENCE)),
+        Relaxation(_weighted(part, loss * _lagrange(nodes, node, loss)), *fit(band, node))
+        for node in nodes
     ]
 
 
-def loss_of(V: fem.FunctionSpace, Q: Any) -> Any:
-    """Return 1/Q as UFL. A callable's logarithm is interpolated within each cell. Collective."""
-    if fields.is_ufl(Q):
-        return 1 / Q
-    mesh, inside = V.mesh, basix.LagrangeVariant.gl_warped
-    degree = V.ufl_element().embedded_subdegree
-    element = basix.ufl.element("P", mesh.basix_cell(), degree, inside, discontinuous=True)
-    logs = fields.interpolate(
-        fem.functionspace(mesh, element), lambda x: np.minimum(Q(x), LOSSLESS), "Q"
+def uniform_loss(Q: Any) -> float | None:
+    """Return 1/Q if Q is a number, or UFL that has come down to one."""
+    if callable(Q) and (not fields.is_ufl(Q) or ufl.domain.extract_domains(Q)):
+        return None
+    check_quality(float(Q))
+    return 1 / float(Q)
+
+
+def _interpolated_loss(V: fem.FunctionSpace, Q: Callable[[Array], Any]) -> Any:
+    """Take 1/Q at points inside each cell. Across a jump, keep it within their range."""
+
+    def loss(x: Array) -> Any:
+        values = np.asarray(Q(x))
+        if values.dtype.kind not in "iuf":
+            raise ValueError(f"an Attenuation's Q must give real numbers, got {values.dtype}")
+        check_quality(values.min())
+        return 1 / values
+
+    mesh, degree = V.mesh, V.ufl_element().embedded_superdegree
+    is_basic = mesh.basix_cell() not in (basix.CellType.prism, basix.CellType.pyramid)
+    inside = basix.LagrangeVariant.gl_warped if is_basic else basix.LagrangeVariant.equispaced
+    element = basix.ufl.element(
+        "P", mesh.basix_cell(), degree * is_basic, inside, discontinuous=True
     )
-    check_quality(mesh.comm.allreduce(logs.x.array.min(initial=np.inf), MPI.MIN))
-    np.log(logs.x.array, out=logs.x.array)
-    return ufl.exp(-logs)
+    eta = fields.interpolate(fem.functionspace(mesh, element), loss, "an Attenuation's Q")
+    most = fem.Constant(mesh, mesh.comm.allreduce(eta.x.array.max(initial=0.0), MPI.MAX))
+    return ufl.min_value(ufl.max_value(eta, 0.0), most)
 
 
-def check_field(V: fem.FunctionSpace, term: Attenuation, stiffness: ufl.Form) -> None:
-    """Refuse a varying Q that is too low where it acts; warn if the fits miss it. Collective."""
-    if isinstance(term.Q, numbers.Real):
-        return
-    mesh, eta, least = V.mesh, loss_of(V, term.Q), np.inf
-    for integral in pinned(stiffness if term.part is None else term.part).integrals():
+def _largest_loss(mesh: Mesh, eta: Any, part: ufl.Form) -> float:
+    """Return the largest η at the part's points in cells. Refuse a Q that is too low there."""
+    found = [np.zeros(1)]
+    for integral in pinned(part).integrals():
         if integral.integral_type() == "cell":
             weighted = integral.reconstruct(integrand=eta * integral.integrand())
-            Q = CellPoints(mesh, rule_of(weighted, mesh, None)[0]).evaluate(1 / eta)
+            values = CellPoints(mesh, rule_of(weighted, mesh, None)[0]).evaluate(eta)
             where = subdomain(mesh, integral)
-            least = np.min(Q if where is None else Q[where[: len(Q), 0]], initial=least)
-    least = parallel.gather(mesh.comm, np.array([least])).min()
-    check_quality(least)
-    band, share = tuple(2 * np.pi * term.band), 1 / least / REFERENCE
-    omega = np.geomspace(*band, SAMPLES)
-    g = (1 - share) * _modulus(fit(band, 0.0), omega) + share * _modulus(
-        fit(band, REFERENCE), omega
-    )
-    if (error := np.abs(g.imag / (1 + g.real / least) - 1).max()) > NOTABLE:
-        checks.warn(
-            f"where an Attenuation's Q is {least:.3g}, it is off by up to {error:.0%} in the band; "
-            "narrow the band, or give that region an Attenuation with a number for Q and a part"
+            found.append((values if where is None else values[where[: len(values), 0]]).ravel())
+    losses = np.concatenate(found)
+    extremes = parallel.gather(mesh.comm, np.array([losses.min(), losses.max()]))
+    if np.isnan(extremes).any():
+        raise ValueError(
+            "an Attenuation's Q is NaN somewhere; in a function that is not constant on each cell, "
+            "a large number must stand for an infinite Q"
         )
+    for extreme in extremes[extremes != 0].tolist():
+        check_quality(round(1 / extreme, 9))
+    return float(extremes.max())
+
+
+def _nodes(band: tuple[float, float], most: float) -> tuple[float, ...]:
+    """Return the fewest η whose fits serve all up to `most`. Warn if Q is still off."""
+    omega, etas = np.geomspace(*band, SAMPLES), np.linspace(0, most, TRIALS)[:, None]
+    for count in range(2, len(NODES) + 1):
+        nodes = NODES[:count]
+        g = sum(_lagrange(nodes, node, etas) * _modulus(fit(band, node), omega) for node in nodes)
+        if (error := np.abs(g.imag / (1 + etas * g.real) - 1).max()) <= NOTABLE:
+            return nodes
+    checks.warn(
+        f"an Attenuation's Q, which falls to {1 / most:.3g}, is off by up to {error:.1%}; "
+        "narrow the band, or give the lossiest region an Attenuation with a number for Q and a part"
+    )
+    return NODES
+
+
+def _lagrange(nodes: tuple[float, ...], node: float, eta: Any) -> Any:
+    """Return the polynomial in η that is 1 at this node, and 0 at the others."""
+    return math.prod((eta - other) / (node - other) for other in nodes if other != node)
 
 
 @lru_cache

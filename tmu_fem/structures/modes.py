@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from tmu_fem.problem.boundary import Boundary
 from tmu_fem.problem.damping import PML
+from tmu_fem.problem.damping_terms import has_skew_part
 from tmu_fem.problem.description import WaveProblem, check_problem
 from tmu_fem.problem.model import Model
 from tmu_fem.runtime import checks, parallel
@@ -77,7 +78,8 @@ class NaturalModes:
 def natural_modes(problem: WaveProblem, count: int) -> NaturalModes:
     """Return the `count` lowest solutions of k(φ, v) = ω² m(φ, v). Collective.
 
-    Fixed and driven boundaries are held at zero. Damping, sources, initial data and T play no part.
+    Fixed and driven boundaries are held at zero. Damping, sources, initial data and T play no part,
+    but a damping form with a skew part is refused.
     A count by inertia confirms that no mode is missing; if it cannot, an `AccuracyWarning` says so.
     """
     check_problem(problem, needs_time=False)
@@ -97,6 +99,11 @@ def natural_modes(problem: WaveProblem, count: int) -> NaturalModes:
     with ExitStack() as cleanup, one_blas_thread(), Progress(comm, None) as status:
         free = ~Boundary(problem, timed=False).constrained
         matrices, _ = Model(V, cleanup).operators(undamped, free)
+        if has_skew_part(problem, matrices):
+            raise ValueError(
+                "a damping form that is not symmetric shifts the frequencies, and makes the modes "
+                "complex; use solve_harmonic, or leave it out for the uncoupled modes"
+            )
         if count > (most := eigenpairs.most_modes(matrices)):
             raise ValueError(
                 f"count = {count:,} is past the limit of {most:,} modes for {matrices.size:,} "

@@ -51,6 +51,8 @@ def write(path: Path, V: fem.FunctionSpace, contents: Contents) -> None:
         rows = np.flatnonzero(parallel.gather(comm, supports.held))
         out.put("supports/", dofs=rows, known=supports.known, ratio=float(supports.ratio))
         out.put("supports/", vectors=supports.loads)
+        if supports.relaxing.size:
+            out.put("supports/", relaxing=supports.relaxing)
         factors.write_forcings(out, "supports/loads/", supports.forcings)
         for k, window in enumerate(contents.windows.all):
             factors.write_window(out, f"{k}/", window)
@@ -76,7 +78,13 @@ def read(path: Path, V: fem.FunctionSpace) -> Contents:
         loads, ratio = file("supports/vectors", float, None, "rows"), file("supports/ratio", float)
         forcings = factors.read_forcings(file, "supports/loads/", len(loads))
         sizes = [len(w.evolution.rotation) + len(w.evolution.lifts.signals) for w in windows]
-        tables = [file(f"{k}/supports", float, 3, "rows", size) for k, size in enumerate(sizes)]
+        relaxing = np.empty((1, 0))
+        if "supports/relaxing" in file:
+            relaxing = file("supports/relaxing", float, None, None)
+        if not len(relaxing) or (relaxing[0] <= 0).any():
+            raise file.refusal("its supports are damaged")
+        shape = 2 + len(relaxing), "rows"
+        tables = [file(f"{k}/supports", float, *shape, size) for k, size in enumerate(sizes)]
         seen = (
             NORMS.index(norm),
             file("error_parts", float, 3),
@@ -104,7 +112,7 @@ def read(path: Path, V: fem.FunctionSpace) -> Contents:
     }
     known = abs(change) @ ~known == 0
     supports = Supports(
-        held, known, lambda w: turned[id(w)], own(loads.T).T, forcings, float(ratio)
+        held, known, lambda w: turned[id(w)], own(loads.T).T, forcings, float(ratio), relaxing
     )
     return Contents(Windows(windows), supports, *seen)
 

@@ -42,7 +42,7 @@ class Pencil:
         ]
         if damping.matrix is not None:
             terms.append((self._symmetric_damping, p))
-        terms += [(m.matrix.__matmul__, m.g(p)) for m in damping.memories if m.matrix is not None]
+        terms += [(memory.product, memory.g(p)) for memory in damping.relaxing]
         layers = [replace(m, matrix=None) for m in damping.memories if m.layer is not None]
         for node, part, factor in _interpolation(layers, p, matrices.comm) if layers else ():
             with ExitStack() as scratch:

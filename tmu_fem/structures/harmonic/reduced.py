@@ -59,8 +59,10 @@ class Reduced:
     def solve(self, chosen: Array) -> Response:
         """Solve at the frequencies with these indices."""
         response = self._uncoupled(chosen)
-        if not self._pencil.damping.is_modal:
-            for row in np.flatnonzero(self._pencil.omega[chosen]):
+        if not (damping := self._pencil.damping).is_modal:
+            # Attenuation acts at ω = 0 too.
+            relaxes = bool(damping.relaxing) & np.isfinite(response.doubt)
+            for row in np.flatnonzero((self._pencil.omega[chosen] > 0) | relaxes):
                 for array, value in zip(response, self._coupled(chosen[row]), strict=True):
                     array[row] = value
         return response
@@ -131,6 +133,9 @@ class Reduced:
         real, imaginary = np.tensordot([factors.real, factors.imag], self._projected, 1)
         Z = real + 1j * imaginary
         load, Z = self._load[1:] - Z[1:, 0], Z[1:, 1:]
+        if not pencil.omega[index]:  # the rigid modes have no load, and any spring keeps them at 0
+            rigid = self._duals[:, ~self._elastic]
+            Z += rigid @ rigid.T
         if pencil.damping.ratio:
             drag = pencil.omega[index] * pencil.damping.ratio * self._critical
             Z += 1j * ((self._duals * drag) @ self._duals.T)
