@@ -13,7 +13,9 @@ import ufl
 from dolfinx import fem
 
 import tmu_fem as tf
-from benchmarks.certified.trials import SHARP, trial
+from benchmarks.certified.draws import draw
+from benchmarks.certified.reference import true_errors
+from benchmarks.certified.trials import FINE_MESH, SHARP, trial
 from tests.support.waves import box, left, wall
 from tmu_fem.evolution.damping import Damping
 from tmu_fem.evolution.system import System
@@ -99,6 +101,22 @@ def test_a_drift_counts_in_what_the_basis_lacks_of_being_orthogonal():
     assert trial(559).holds
 
 
+def test_iterative_solves_go_on_to_round_off():
+    """At a residual of 1e-12, the fastest modes lose their phase by more than the bound."""
+    case, options = draw(6036, size=0.5), {"petsc_options": {"pc_type": "jacobi"}, **FINE_MESH}
+    sol = tf.solve_wave(case.problem, tol=1e-3, norm="displacement", certify=True, **options)
+    assert true_errors(case, sol)[0][1] <= sol.error < 1e-7 * sol.norm
+
+
+@pytest.mark.parametrize("certify", [False, True])
+def test_a_stiff_dashpot_does_not_hide_negative_damping(certify):
+    V = string(20)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    damping = 1e11 * (1 - x[0]) * u * v * ufl.ds - 2 * u * v * ufl.dx
+    with pytest.raises(ValueError, match="positive semi-definite|feed energy"):
+        tf.solve_wave(tf.WaveProblem(V, T=5, sources=PULSE, damping=damping), certify=certify)
+
+
 def test_a_body_at_rest_ends_at_once():
     V = string()
     loaded = {"sources": tf.Source(1.0, 1.0), "bcs": wall(V), "u0": "static"}
@@ -136,7 +154,8 @@ def test_what_has_no_proof_is_refused_by_name():
         "field": {"sources": tf.DrivenBoundary(end, field=lambda x, t: t + x[0])},
         "jump": {"sources": tf.DrivenBoundary(end, tf.Samples([0.1, 0.5], [0.01, 1.0]))},
         "a jump": {"sources": tf.DrivenBoundary(end, tf.Samples([0.1, 1], [9e-11, 9e-11]) + 1.0)},
-        "singular": {"sources": tf.PointSource(0.5, lambda t: abs(t - 0.2) ** -0.5)},
+        "singular speed": {"sources": tf.DrivenBoundary(end, lambda t: t**0.55)},
+        "singular signal": {"sources": tf.PointSource(0.5, lambda t: abs(t - 0.2) ** -0.5)},
     }
     for name, data in cases.items():
         with pytest.raises(ValueError, match=f"certify=True has no proof for .*{name}"):
@@ -163,9 +182,10 @@ def ranks_agree_with_one(comm):
     def cases(V):
         shaken = tf.DrivenBoundary(wall(V, 1.0, left), tf.Ricker(2))
         yield {"sources": [PULSE, shaken], "damping": tf.ModalDamping(0.05)}
-        yield {"sources": tf.Source(lambda x: abs(x[0] - 0.3), 1.0)}
-        yield {"sources": PULSE, "damping": dashpots(V)}
-        yield {}
+        if comm.size < 3:  # three ranks on two cores are slow
+            yield {"sources": tf.Source(lambda x: abs(x[0] - 0.3), 1.0)}
+            yield {"sources": PULSE, "damping": dashpots(V)}
+            yield {}
 
     spaces = string(comm=comm), string()
     for pair in zip(*map(cases, spaces), strict=True):

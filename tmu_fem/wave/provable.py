@@ -17,6 +17,8 @@ DAMPINGS = (Rayleigh, ModalDamping, ufl.Form)
 DAMPING_FIELDS = ("alpha", "beta", "ratio", "matrix", "viscous")
 JUMP = "a jump in a DrivenBoundary's signal", "taper the signal"
 OF_RANGE, OF_PEAK = 1e-10, 1e-12  # a jump below either is what sampling leaves between panels
+NARROW = 1e-9  # of T: sampling makes such panels only where a signal is not smooth
+STEEP = 2  # times the speed on all wider panels: one that grows without bound there
 
 
 def check_problem(problem: WaveProblem) -> None:
@@ -54,9 +56,20 @@ def checked_system(system: System, data: DataError) -> System:
         raise _refusal("data that are compressed by sampling")
     if any(term.forcing.hidden.size for term in system.loads):
         raise _refusal("a singular signal, which no panels hold in full", "smooth it")
+    if any(_has_singular_speed(driver.signal) for driver in system.drivers):
+        raise _refusal("a DrivenBoundary's signal with a singular speed", "smooth it")
     if not system.drivers:
         return system
     return replace(system, drivers=[Driver(x, _closed(s)) for x, s in system.drivers])
+
+
+def _has_singular_speed(signal: Panels) -> bool:
+    """The panels fit such a signal, but not its speed, on which the energy depends."""
+    is_narrow = np.diff(signal.edges) < NARROW * np.ptp(signal.edges)
+    speeds = np.abs(signal.derivative().series)
+    return bool(
+        speeds[0, is_narrow].max(initial=0.0) > STEEP * speeds.sum(axis=0)[~is_narrow].max()
+    )
 
 
 def _closed(signal: Panels) -> Panels:

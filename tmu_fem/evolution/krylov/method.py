@@ -45,6 +45,7 @@ FIRST_COUPLED = 16  # a lossy region may fill fewer with its creep, and hide wha
 GROWTH_IF_FAR, GROWTH_IF_NEAR = 0.25, 0.1  # of the basis, so that little of it is in vain
 DRIFT = 1e-4  # of the tolerance: how far the basis may be from orthonormal
 LEAST_DRIFT, MOST_DRIFT = 1e-13, 1e-8  # from round-off to √ε, up to which Lanczos is exact
+SOLVE_ERROR, FINEST_SOLVE = 0.1, 1e-12  # an iterative solve's rtol: of the drift, and at least
 SMALL_SHARE = 0.01  # of the solution: a motion below that is worth a new start with more digits
 NEGLIGIBLE = 0.03  # of the tolerance: round-off that is not worth correcting the solves
 LIMITING = 0.3  # and round-off that is worth a new start
@@ -106,7 +107,7 @@ class Krylov:
         self._frequencies.append(frequency)
         solver, pencil, drift = self._solver, self._pencil, self._drift(goal)
         self._lessons.frequency, solver.corrected = frequency, self._lessons.accurate
-        solver.set_shift(frequency**2, max(drift / 10, 1e-12), pencil)
+        solver.set_shift(frequency**2, self._rtol(drift), pencil)
         self._lifted = lifted = Lifted(system, solver, pencil.drag(solver.shift) if pencil else 0.0)
         self._process, self._size = self._process_for(lifted, drift), 0
         self._estimates = []
@@ -116,6 +117,9 @@ class Krylov:
         forcings = [term.forcing for term in lifted.terms]
         self._samples = SampleTimes.of(forcings, system.T, system.fastest_decay)
         self._kept = self._latest = self._stage(goal)
+
+    def _rtol(self, drift: float) -> float:
+        return max(SOLVE_ERROR * drift, FINEST_SOLVE)
 
     def _process_for(self, lifted: Lifted, drift: float) -> Process:
         """A basis does not depend on the signals, so that of an earlier solve may serve."""

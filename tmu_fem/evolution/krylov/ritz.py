@@ -26,6 +26,7 @@ RIGID = 8  # a μ within so many times its doubt cannot be told from zero
 RIGID_DOUBT = 1e-10  # ω²T², at least: a long drift was measured to be off by a tenth of that
 BALANCED = 1e-11  # of a load's size: a resultant below this is the rounding of none
 NEGATIVE, NEGATIVE_OF_TOP = 1e-7, 1e-12  # of σ and the largest μ: a μ that low is no rounding
+FEEDS = 100 * EPS  # of the fastest damping: a rate that far below zero is no rounding either
 
 
 class Ritz:
@@ -99,6 +100,7 @@ class Ritz:
         self._coupled: Array | None = None  # the damping's matrix, in the modes
         if process.damping is not None and mu.size:
             C = process.damping[:size, :size]
+            _check_dissipates(C, system, shift)
             self._coupled = self._rotation.T @ C @ self._rotation
             if solver.corrected and system.damping.viscous:  # as in `ShiftedSolver.doubt`
                 of_strains = np.sqrt(system.fastest_coupling * np.abs(self._coupled.diagonal()))
@@ -181,3 +183,14 @@ class Ritz:
         self._rotation[:, slow] = self._rotation[:, slow] @ turn
         self.dual[:, slow] = self.dual[:, slow] @ linalg.inv(turn).T
         return matrices.dot(np.array([term.vector for term in lifted.terms]), modes.T) @ turn
+
+
+def _check_dissipates(C: Array, system: System, shift: float) -> None:
+    """Refuse a QᵀCQ that is negative beside stiff dashpots, which hide it in C itself. Collective.
+
+    `decouple` would turn that growth into a decay.
+    """
+    fastest, comm = system.fastest_coupling / shift, system.matrices.comm
+    values = comm.bcast(None if comm.rank else linalg.eigvalsh(C))
+    if values[0] < -FEEDS * (values[-1] + fastest):
+        raise ValueError("the damping form is indefinite; it must be positive semi-definite")

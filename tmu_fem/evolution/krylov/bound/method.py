@@ -18,6 +18,7 @@ from tmu_fem.evolution.krylov.bound.static_gap import static_gap, static_respons
 from tmu_fem.evolution.krylov.bound.theorem import Theorem, gain_of
 from tmu_fem.evolution.krylov.lanczos import Lanczos
 from tmu_fem.evolution.krylov.method import GROWTH_IF_FAR, Krylov
+from tmu_fem.evolution.krylov.ritz import ULPS
 from tmu_fem.runtime.checks import EPS, TINY, Array
 from tmu_fem.volterra.duhamel import Duhamel
 
@@ -48,6 +49,10 @@ class Certified(Krylov):
         self._basis_drift = self._drift(goal)
         super()._start(frequency, goal, size)
 
+    def _rtol(self, drift: float) -> float:
+        """The recurrence hides a solve's error from the residual, so it must be round-off."""
+        return ULPS * EPS
+
     def _blurred(self, estimate: Estimate) -> Array:
         """The basis is orthonormal in K + σM, in which a slow motion is far larger than it is."""
         root = np.sqrt(self._solver.shift)
@@ -60,10 +65,8 @@ class Certified(Krylov):
             return np.zeros(2)
         sizes, T = RESULTANT * self._lifted.sizes, self._system.T
         sizes[0] *= self._system.preload is not None  # K u0 has no resultant
-        omega, forcings = (
-            np.full(sizes.size, RIGID_PHASE / T),
-            [t.forcing for t in self._lifted.terms],
-        )
+        omega = np.full(sizes.size, RIGID_PHASE / T)
+        forcings = [term.forcing for term in self._lifted.terms]
         rates = self._system.damping.of_modes(omega)
         z = Duhamel(omega, forcings, np.diag(sizes), 0.0, 0j * omega, rates)(self._samples.times)
         return self._samples.norms(np.abs([z.real, z.imag / omega]).sum(axis=2) ** 2)
@@ -149,11 +152,8 @@ class Certified(Krylov):
         """Return Lanczos's residual, its events, the shares of their ringing, and the guess."""
         system, process, stage = self._system, self._process, self._latest
         assert isinstance(process, Lanczos)
-        evolution, beyond, shift = (
-            stage.ritz.evolution,
-            process.beyond(self._size),
-            self._solver.shift,
-        )
+        evolution, shift = stage.ritz.evolution, self._solver.shift
+        beyond = process.beyond(self._size)
         residual = residuals.of_lanczos(system, evolution, self._lifted, beyond, shift)
         events = Events.of(residual.oscillators.forcings, system.T, ROUNDING)
         cuts = Cuts(residual, events, evolution, self._samples, goal.norm, shift, gain_of(system))
