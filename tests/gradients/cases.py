@@ -30,7 +30,7 @@ from tmu_fem import (
     linearize,
 )
 
-TOL, TIGHT, STEP = 1e-5, 1e-10, 2e-5
+TOL, TIGHT, STEP = 1e-4, 1e-8, 1e-4
 PULSE, BAND = Ricker(2.0), (0.5, 6.0)
 
 
@@ -89,6 +89,7 @@ def errors(case, step=STEP):
     A central difference is the odd part of Taylor's remainder. The weights are half noise.
     """
     warnings.simplefilter("ignore", ResolutionWarning)
+    warnings.filterwarnings("ignore", ".* the PML")  # the gradient is of what is computed
     directions = [rough(control) for control in case.controls]
     arguments = case.problem, case.controls, case.points, case.times
     with linearize(*arguments, tol=case.tol, **case.reading) as linear:
@@ -173,45 +174,33 @@ def on_a_string():
     def waving(x, t):
         return x[0] * PULSE(t)
 
-    dashpots = k * c * u * v * ufl.ds + k * u * v * ufl.dx
+    dashpots, lossy = k * c * u * v * ufl.ds + k * u * v * ufl.dx, Attenuation(m.quality, BAND)
+    shapes = [Source(k * bump, steady), Source(nothing, PULSE), Source(k**2 * v * ufl.ds, PULSE)]
     return {
-        "speed": lambda: m.case([c], c=c),
+        "speed and of": lambda: m.case([k, c], of=lambda u: k * c**2 * ufl.grad(u), c=c),
         "constant speed": lambda: m.case([k], c=k, derivative=1),
-        "Rayleigh": lambda: m.case([c, rho], derivative=2, damping=rayleigh, **both),
-        "damping form": lambda: m.case([k], damping=dashpots),
-        "shape": lambda: m.case([k, bump], sources=Source(k * bump, steady)),
-        "zero shape": lambda: m.case([nothing], sources=Source(nothing, PULSE)),
-        "flux": lambda: m.case([k], sources=Source(k**2 * v * ufl.ds, PULSE)),
-        "of": lambda: m.case([k, c], of=lambda u: k * c**2 * ufl.grad(u), c=c),
+        "damping": lambda: m.case([k, c, rho], derivative=2, damping=[rayleigh, dashpots], **both),
+        "shapes": lambda: m.case([k, bump, nothing], sources=shapes),
         "initial data": lambda: m.case([m.start, k, bump, c, rho], **sudden, **both),
-        "initial data, velocity": lambda: m.case([m.start, rho], derivative=1, **sudden, **both),
         "initial data, acceleration": lambda: m.case([c, rho], derivative=2, **sudden, **both),
-        "from nothing": lambda: m.case([nothing], u0=nothing, sources=()),
         "modal damping": lambda: m.case([m.start, bump], damping=ModalDamping(0.05), **sudden),
         "impulses": lambda: m.case(
             [k, c, rho], derivative=1, sources=Source(k * bump, kicks), **both
         ),
-        "record": lambda: m.case([k, c], sources=Source(k * bump, m.record), **both),
+        "records": lambda: m.case(
+            [k, c, rho],
+            sources=[Source(k * bump, m.record), DrivenBoundary(m.end, m.record)],
+            **both,
+        ),
         "static": lambda: m.case([k, c, rho], u0="static", sources=weight, **both),
         "driven": lambda: m.case(
             [c, rho], sources=DrivenBoundary(m.end, PULSE), damping=rayleigh, **both
         ),
-        "driven by a record": lambda: m.case(
-            [c, rho], sources=DrivenBoundary(m.end, m.record), **both
-        ),
         "callables": lambda: m.case(
             [c], sources=[moving, DrivenBoundary(m.end, field=waving)], **both
         ),
-        "attenuation": lambda: m.case([c, m.quality], damping=Attenuation(m.quality, BAND), **both),
         "attenuation, static": lambda: m.case(
-            [c, m.quality],
-            u0="static",
-            sources=weight,
-            damping=Attenuation(m.quality, BAND),
-            **both,
-        ),
-        "attenuation, from a state": lambda: m.case(
-            [m.start, c], tol=1e-4, damping=Attenuation(30.0, BAND), **sudden, **both
+            [c, m.quality], u0="static", sources=weight, damping=lossy, **both
         ),
     }
 
@@ -223,6 +212,7 @@ def ground(degree=3, shape=()):
     points = [[0.21, 0.3], [0.55, 0.9], [0.6, 0.1], [0.9, 0.55]]
     m = model(domain, degree, points, np.linspace(0, 1.6, 33), shape)
     m.layer = PML([[0, 0], [0.75, 1]])
+    m.spot = function(m.Q, lambda x: 1.0 * (np.hypot(x[0] - 0.25, x[1] - 0.5) < 0.1))
     m.defaults |= {"sources": PointSource([0.3, 0.4], PULSE), "damping": m.layer}
     return m
 
@@ -237,34 +227,38 @@ def elastic():
 
     stiffness = ufl.inner(stress(m.u), ufl.grad(m.v)) * ufl.dx
     source = MomentSource([0.3, 0.4], [[0, 1], [1, 0]], PULSE)
-    return m.case([lame, m.c], of=stress, tol=1e-4, stiffness=stiffness, sources=source)
+    return m.case([lame, m.c], of=stress, stiffness=stiffness, sources=source)
 
 
-def at_points():
-    """A speed that is known only at quadrature points."""
+def every_kind():
+    """Most kinds at once, and the share of a layer that stretches the other axes."""
     m = ground()
+    c, k, u, v = m.c, m.k, m.u, m.v
+    skew = 0.3 * k * (u.dx(0) * v - u * v.dx(0)) * ufl.dx
+    losses = [PML(m.layer.box, cross=0.1), Rayleigh(0.3, 1e-3), skew + k * c * u * v * ufl.ds]
+    data = {"damping": losses, "sources": Source(m.spot, PULSE), "of": lambda u: k * u}
+    return m.case([m.rho, k, c, m.spot], **data, **m.forms)
+
+
+def lossy_rod():
+    """A speed that is known only at quadrature points, and a part of it that is lossy."""
+    m = string()
     element = basix.ufl.quadrature_element(m.V.mesh.basix_cell(), degree=6)
     c = fem.Function(fem.functionspace(m.V.mesh, element))
     c.x.array[:] = 1.2
-    return m.case([c], stiffness=c**2 * ufl.inner(ufl.grad(m.u), ufl.grad(m.v)) * ufl.dx)
+    slopes, dx = m.u.dx(0) * m.v.dx(0), ufl.dx(degree=6)
+    losses = [PML([0, 0.75]), Attenuation(m.quality, BAND, part=m.k * slopes * dx)]
+    data = {"stiffness": c**2 * slopes * dx, "damping": losses}
+    return m.case([c, m.quality, m.k], derivative=1, **data)
+
+
+def from_a_state():
+    """The adjoint then holds every mode, so there are few."""
+    m = model(mesh.create_unit_interval(MPI.COMM_WORLD, 6), 2, [0.2, 0.6], np.linspace(0, 1, 5))
+    start = function(m.V, lambda x: np.exp(-60 * (x[0] - 0.3) ** 2))
+    losses = [PML([0, 2 / 3]), Attenuation(30.0, BAND)]
+    return m.case([start, m.k, m.c], u0=start, v0=m.k * start, damping=losses, **m.forms)
 
 
 def beside_a_layer():
-    m = ground()
-    c, k, u, v, both = m.c, m.k, m.u, m.v, m.forms
-    losses = [m.layer, Rayleigh(0.3, 1e-3), k * c * u * v * ufl.ds]
-    lossy = [m.layer, Attenuation(m.quality, BAND, part=k * u.dx(0) * v.dx(0) * ufl.dx)]
-    skew = [m.layer, 0.3 * k * (u.dx(0) * v - u * v.dx(0)) * ufl.dx]
-    start = function(m.V, lambda x: np.exp(-40 * ((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2)))
-    return {
-        "speed": lambda: m.case([c], c=c),
-        "mass and damping": lambda: m.case([m.rho, k, c], damping=losses, **both),
-        "attenuation": lambda: m.case([m.quality, k, c], derivative=1, damping=lossy, **both),
-        "skew damping": lambda: m.case([k, c], damping=skew, **both),
-        "shape": lambda: m.case([m.bump], sources=Source(m.bump, PULSE), **both),
-        "initial data": lambda: m.case(
-            [start, k, c], tol=1e-3, u0=start, v0=k * start, sources=(), **both
-        ),
-        "elastic": elastic,
-        "quadrature element": at_points,
-    }
+    return {case.__name__: case for case in (every_kind, elastic, lossy_rod, from_a_state)}

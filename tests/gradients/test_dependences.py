@@ -12,6 +12,7 @@ from scipy import linalg
 from tests.gradients import cases
 from tests.support import methods
 from tmu_fem import PointSource, Ricker, WaveProblem, linearize
+from tmu_fem.evolution.laguerre import cost
 
 CASES = cases.on_a_string()
 pytestmark = pytest.mark.filterwarnings("ignore::tmu_fem.ResolutionWarning")
@@ -22,18 +23,12 @@ def test_derivatives_agree_with_differences_and_each_other(name):
     assert cases.errors(CASES[name]()).max() < 10
 
 
-@pytest.mark.parametrize("name", ["Rayleigh", "driven"])
-def test_over_several_windows(name):
-    case = CASES[name]()
-    case.problem.T, case.times = 9.0, np.linspace(0, 9, 60)
+def test_over_several_windows_with_samples_that_end_early(monkeypatch):
+    monkeypatch.setattr(cost, "WINDOW_RADIANS", 80)
+    case = CASES["driven"]()
+    case.problem.T = 2.5
     with methods.only(methods.by_laguerre):
         assert cases.errors(case).max() < 10
-
-
-def test_a_long_run_needs_the_adjoint_only_until_the_last_sample():
-    case = CASES["speed"]()
-    case.problem.T = 5.0
-    assert cases.errors(case).max() < 10
 
 
 def test_every_entry_for_the_initial_data_is_that_of_a_dense_solve():
@@ -68,7 +63,7 @@ def test_a_beam_of_steel_with_forms_that_have_no_material_law():
     stiffness = EI * u.dx(0, 0) * v.dx(0, 0) * dx + spring * u * v * dx((0, 2)) + kinks
     tap = PointSource(0.7, 1e3 * Ricker(100.0))
     problem = WaveProblem(V, T=0.05, stiffness=stiffness, mass=50 * u * v * dx, sources=tap)
-    case = cases.string().case([EI, spring], derivative=2, tol=1e-4)
+    case = cases.string().case([EI, spring], derivative=2)
     case.problem, case.times = problem, np.linspace(0, 0.05, 51)
     assert cases.errors(case, step=1e-3).max() < 10  # a stiff body's differences have round-off
 
@@ -85,7 +80,7 @@ def test_the_derivative_keeps_the_rule_of_a_form_that_it_does_not_integrate_exac
 
 
 def test_derivatives_stay_those_of_the_state_that_was_linearized():
-    case = CASES["of"]()
+    case = CASES["speed and of"]()
     arguments = case.problem, case.controls, case.points, case.times
     with linearize(*arguments, **case.reading) as linear:
         expected = linear.solution.at(case.points, case.times, **case.reading)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.gradients import cases
-from tmu_fem import linearize
+from tmu_fem import PML, linearize
 
 CASES = cases.beside_a_layer()
 pytestmark = pytest.mark.filterwarnings("ignore::tmu_fem.ResolutionWarning")
@@ -17,11 +17,12 @@ def test_derivatives_agree_with_differences_and_each_other(name):
 
 def test_taylors_remainder_is_of_second_order_for_a_change_in_the_layer_alone():
     """Such a change returns next to nothing, since the layer's terms cancel those of the form."""
-    case, steps = CASES["speed"](), np.array([0.04, 0.02, 0.01])
-    direction = cases.function(case.controls[0].function_space, lambda x: 1.0 * (x[0] < -0.1))
-    with linearize(case.problem, case.controls, case.points, case.times, tol=1e-8) as linear:
-        change = linear.change(direction)
-        slope = cases.dot(linear.gradient(change), [direction])
+    m, steps = cases.string(), np.array([0.04, 0.02, 0.01])
+    case = m.case([m.c], c=m.c, damping=PML([0, 0.75]))
+    case.points, direction = [0.2, 0.7], cases.function(m.Q, lambda x: 1.0 * (x[0] > 0.8))
     moved = cases.moved_traces(case, [direction], steps)
-    remainders = np.sum(change * (moved - linear.traces), axis=(1, 2)) - steps * slope
+    with linearize(case.problem, case.controls, case.points, case.times, tol=1e-8) as linear:
+        weights = moved[0] - linear.traces
+        slope = cases.dot(linear.gradient(weights), [direction])
+    remainders = np.sum(weights * (moved - linear.traces), axis=(1, 2)) - steps * slope
     assert np.log2(remainders[:-1] / remainders[1:]) == pytest.approx(2, abs=0.1)

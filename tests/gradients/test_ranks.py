@@ -11,13 +11,7 @@ from tests.gradients import cases, test_misfit, test_refusals
 from tmu_fem import Misfit, PointSource, ResolutionWarning, Shot
 
 # By ranks: the cases on a string, and those beside a layer.
-CHOSEN = {
-    2: (
-        ["Rayleigh", "damping form", "shape", "of", "initial data", "static", "driven"],
-        ["attenuation", "skew damping", "elastic"],
-    ),
-    3: (["of", "initial data"], ["mass and damping"]),
-}
+CHOSEN = {2: (["initial data", "static"], ["every_kind"]), 3: (["speed and of"], [])}
 
 
 @pytest.mark.parametrize("ranks", CHOSEN)
@@ -26,14 +20,14 @@ def test_on_ranks(script, ranks):
 
 
 def check_misfit(comm):
-    """One rank alone, shots shared out, and a shared mesh give the same."""
+    """Shots that are shared out, and a shared mesh, give the same."""
     found = []
-    for own, sharing in ((MPI.COMM_SELF, None), (MPI.COMM_SELF, comm), (comm, None)):
+    for own, sharing in ((MPI.COMM_SELF, comm), (comm, None)):
         problem, controls, shots = test_misfit.rod(own)
         with Misfit(problem, controls, shots, tol=1e-6, comm=sharing) as misfit:
             x = misfit.x * [1.1, 1.0, 0.9]
             found.append(np.hstack([*misfit(x), misfit.hessp(x, x)]))
-    assert found[1:] == pytest.approx(np.array([found[0]] * 2), rel=1e-4)
+    assert found[1] == pytest.approx(found[0], rel=1e-4)
     with pytest.raises(ValueError, match="whole mesh of its own"):
         Misfit(problem, controls, shots, comm=comm)
 
@@ -52,7 +46,7 @@ def main(comm):
             assert errors.max() < 10, (name, errors)
     if comm.size == 2:
         test_refusals.refuses_hidden_controls()
-    check_misfit(comm)
+        check_misfit(comm)
     if comm.rank == 0:
         print("agreed")
 

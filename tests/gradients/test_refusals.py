@@ -11,6 +11,7 @@ from tmu_fem import (
     Attenuation,
     DrivenBoundary,
     ModalDamping,
+    MomentSource,
     Piecewise,
     Source,
     WeakDerivative,
@@ -52,6 +53,7 @@ def hiding_places():
         r"the shape of sources\[0\].* Python callable": {"sources": Source(locally, PULSE)},
         "u0 depends on controls": {"u0": locally},
         "v0 depends on controls": {"v0": locally},
+        r"the shape of sources\[0\].* not its array": {"sources": Source(k.value, PULSE)},
         r"the Q of damping\[0\]": {"damping": Attenuation(locally, BAND)},
         "of depends on controls": {"of": lambda u: float(k.value) * u},
         "of depends on .* not its values": {
@@ -76,6 +78,19 @@ def refuses_hidden_controls():
 
 def test_a_control_that_hides_is_refused_by_name():
     refuses_hidden_controls()
+
+
+def test_a_constant_in_a_list_of_numbers_is_refused():
+    m = cases.ground(2, (2,))
+    case = m.case([m.k], c=m.k, sources=Source([0.0, m.k], PULSE))
+    with pytest.raises(ValueError, match="shape of sources.* ufl.as_vector"):
+        linearize(case.problem, m.k, case.points, case.times)
+    for words, arguments in {
+        "position": (fem.Constant(m.V.mesh, [0.3, 0.4]), np.eye(2)),
+        "tensor": ([0.3, 0.4], [[m.k, 0], [0, 1]]),
+    }.items():
+        with pytest.raises(ValueError, match=f"{words} must be plain numbers"):
+            MomentSource(*arguments, PULSE)
 
 
 def test_a_view_of_a_control_is_refused():

@@ -26,30 +26,45 @@ from tmu_fem.wave.options import Options
 from tmu_fem.wave.steps import Store
 
 NEAR = 2.0  # a factor whose √σ is within so many times the guess is worth keeping
+ABOVE_BAND = 1.1  # times its top: any factor that the solver keeps for this √σ holds a full band
+LOOSEST = 0.1  # of a tolerance: beyond it the estimates mean little
 NOTABLE = 10.0  # times the tolerance: the error that we promise to stay below
 
 
 class _Beside(Workspace):
     """Shares all of a workspace but its lessons, which the next solve of the problem wants."""
 
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: Workspace, top: float | None) -> None:
+        self._top = top
         self.solver, self.places = workspace.solver, workspace.places  # type: ignore[method-assign]
 
     def lessons(self, system: System, goal: Goal, guess: float) -> Lessons:
+        if self._top and not system.damping.is_viscous:  # a series, which must hold all of it
+            return Lessons(ABOVE_BAND * self._top)
         present = float(np.sqrt(self.solver.shift))
         return Lessons(present if 1 / NEAR <= present / guess <= NEAR else guess)
 
 
 def evolved(
-    system: System, store: Store, options: Options, status: Progress, name: str
+    system: System,
+    store: Store,
+    options: Options,
+    status: Progress,
+    name: str,
+    top: float | None,
+    slack: float = 1.0,
 ) -> list[Window]:
-    """Return windows that have only their evolutions. Warns of a missed tolerance. Collective."""
+    """Return windows that have only their evolutions. Collective.
+
+    `top` is the highest frequency that it will need, if that is known. It aims at `slack` times the
+    tolerance, and warns of a notable miss.
+    """
     assert options.tol is not None
     with ExitStack() as if_failed, np.errstate(over="ignore", invalid="ignore"):
         if_failed.push(store.workspace)  # which may then be half changed
-        whole = options._replace(tol=options.tol / BASIS_SHARE)
+        whole = options._replace(tol=min(slack * options.tol, LOOSEST) / BASIS_SHARE)
         goal = Stopping(Budget(whole, system.T, system.matrices.size, fixed=False))
-        workspace = _Beside(_workspace(system, store, options))
+        workspace = _Beside(_workspace(system, store, options), top)
         evolutions, estimate = Cheapest(system, workspace, goal, status).evolve(goal)
         if_failed.pop_all()
     k = options.norm

@@ -41,6 +41,7 @@ from tmu_fem.volterra.panels import merge
 from tmu_fem.wave.budget.shares import DEFAULT_TOL
 
 FOR_ACCELERATION = 10.0  # times finer is the tolerance of its change, which the norms do not see
+ADJOINT_SLACK = 4.0  # times the tolerance: it errs at the top of the band, where the wave is faint
 NEGLIGIBLE = 0.03  # of the tolerance: a singular value of the weights, beside the largest
 
 
@@ -105,7 +106,7 @@ class Linearization:
         size = self._system.matrices.size
         self._bytes = sum(kept_bytes(window.evolution, size) for window in self._windows.all)
         reached = self.solution.error / max(self.solution._scale, TINY)
-        tol = min(max(setting.options.tol or DEFAULT_TOL, reached), 0.1)
+        tol = min(max(setting.options.tol or DEFAULT_TOL, reached), companion.LOOSEST)
         self._options, self._eps = setting.options._replace(tol=tol), NEGLIGIBLE * tol
         self._operators = setting.operators(problem, self._system)
         self._data = Data(problem, self._system, setting.controls, setting.compiled)
@@ -218,7 +219,8 @@ class Linearization:
         loads, zero = list(map(Term, vectors, signals)), np.zeros(matrices.free.size)
         store, (turned, damping) = setting.transposed(system)
         backwards = System(turned, end, zero, zero, loads, damping=damping)
-        windows = companion.evolved(backwards, store, self._options, status, "adjoint")
+        aim = band.top, 1.0 if band.breaks.size else ADJOINT_SLACK
+        windows = companion.evolved(backwards, store, self._options, status, "adjoint", *aim)
         adjoint = timeline.of_adjoint(windows, order)
         del backwards, loads, vectors
 
@@ -244,7 +246,8 @@ class Linearization:
         del loads
         forwards = System(system.matrices, end, u0, v0, terms, damping=system.damping)
         options = self._options._replace(tol=band.eps / (FOR_ACCELERATION if order == 2 else 1))
-        windows = companion.evolved(forwards, setting.store, options, status, "change")
+        top = None if band.breaks.size else band.top
+        windows = companion.evolved(forwards, setting.store, options, status, "change", top)
 
         matrix = self._receivers.matrix
         parts = companion.traces(windows, matrix, times, order)

@@ -1,5 +1,6 @@
 """The least-squares misfit of many shots, in the form that SciPy's optimisers take."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -97,7 +98,7 @@ class Misfit:
             self._require_same(problem, starts)
             self._status, self._calls, self._news = Progress(self._all, progress), 0, ""
             self._kept: dict[int, Linearization] = {}
-            self._kept_at, self._keeps = b"", False
+            self._kept_at, self._keeps, self._said = b"", False, set[str]()
             self.scale = self._scales(starts)
             self._cleanup = cleanup.pop_all()
 
@@ -201,9 +202,7 @@ class Misfit:
     def _sum(self, residual: Callable[[int, Linearization], Array]) -> tuple[float, Array]:
         """Return ½ Σ r² and Σ gradient(r) over the shots, for residuals r relative to the data."""
         controls, total = self._setting.controls, np.zeros(1 + sum(self._sizes))
-        with self._apart(), self._status, warnings.catch_warnings():
-            if self._calls:  # once is enough, and its figures differ each time
-                warnings.simplefilter("ignore", checks.ResolutionWarning)
+        with self._apart(), _each_once(self._said), self._status:
             for number, linearization in self._linearizations():
                 relative = residual(number, linearization) / self._norm
                 gradients = linearization.gradient(relative / self._norm)
@@ -240,10 +239,25 @@ class Misfit:
         """Let each rank work at its own pace. Then raise on all what any has raised."""
         try:
             yield
-        except Exception:
+        except BaseException:
             self._sharing.Barrier()
             with parallel.together(self._sharing):
                 raise
         self._sharing.Barrier()
         with parallel.together(self._sharing):
             pass
+
+
+@contextmanager
+def _each_once(said: set[str]) -> Iterator[None]:
+    """Pass on only new advice about the model, which every solve repeats with other figures."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            yield
+    finally:
+        for warning in caught:
+            words = re.sub(r"\S*\d\S*", "", str(warning.message))
+            if words not in said or not issubclass(warning.category, UserWarning):
+                said.add(words)
+                checks.warn(str(warning.message), warning.category)

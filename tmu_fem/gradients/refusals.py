@@ -32,6 +32,7 @@ FIELD_TIMES, FIELD_POINTS = 201, 2000  # at which a callable f(x, t) is read
 
 AS_UFL = "a Python callable hides it, so write that as a UFL expression of the control"
 AS_SHAPE = "put the control in the shape of a Source, with a signal that does not hold it"
+AS_VECTOR = "use the control itself and not its array, and join components with ufl.as_vector"
 AS_PENALTY = "give that condition as a stiff spring in the stiffness, with a Source on its facets"
 
 Reader = tuple[str, str, Callable[[], Any]]  # a place, the remedy, and what gives its numbers
@@ -105,8 +106,8 @@ def _readers(problem: WaveProblem) -> Iterator[Reader]:
             yield place, AS_SHAPE, partial(_in_time, item, T)
         elif kind == "field" and callable(item):
             yield place, AS_SHAPE, partial(_in_both, V, item, T)
-        elif isinstance(item, np.ndarray):
-            yield place, "use the control itself, in UFL, and not its array", partial(digest, item)
+        elif isinstance(item, np.ndarray | list | tuple):
+            yield place, AS_VECTOR, partial(_digest, item)
         elif callable(item) and not isinstance(item, ufl.Form) and not fields.is_ufl(item):
             yield place, AS_UFL, partial(_in_space, V, item)
 

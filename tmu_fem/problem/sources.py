@@ -42,7 +42,7 @@ class PointSource:
         check_load(self.signal)
         self.x = _position("a point source", self.x)
         if self.direction is not None:
-            self.direction = checks.measures("direction", self.direction)
+            self.direction = _numbers("direction", self.direction)
 
 
 class MomentSource:
@@ -62,7 +62,7 @@ class MomentSource:
     def _check(self) -> None:
         check_load(self.signal)
         self.x = _position("a MomentSource", self.x)
-        self.tensor = np.atleast_1d(checks.measures("a MomentSource's tensor", self.tensor))
+        self.tensor = np.atleast_1d(_numbers("a MomentSource's tensor", self.tensor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +98,24 @@ class DrivenBoundary:
             )
 
 
+def _numbers(name: str, values: ArrayLike) -> Array:
+    """Refuse constants, of which a copy would miss later values, and hide them from a gradient."""
+    if _holds_ufl(values):
+        raise ValueError(
+            f"{name} must be plain numbers, which are read once; to vary it or to differentiate "
+            "by it, give a Source whose shape holds the constant"
+        )
+    return checks.measures(name, values)
+
+
+def _holds_ufl(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(map(_holds_ufl, values))
+    return isinstance(values, ufl.core.expr.Expr)
+
+
 def _position(name: str, x: ArrayLike) -> Array:
-    position = np.atleast_1d(checks.measures(f"{name}'s position", x))
+    position = np.atleast_1d(_numbers(f"{name}'s position", x))
     if position.ndim != 1:
         raise ValueError(f"{name} has one position, got shape {position.shape}")
     return position

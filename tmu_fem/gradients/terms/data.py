@@ -1,6 +1,7 @@
 """The change of the equation's right side: F − K u0 + M v0 δ, and u0 itself.
 
 For u0="static", K u0 is the load at t = 0. That moves u0, and F keeps only its change since then.
+Under attenuation, K is here the relaxed stiffness.
 """
 
 from collections.abc import Iterator, Sequence
@@ -93,8 +94,7 @@ class Data:
             pairs += [(inertia * first, system.v0)] if inertia else []
             form.pull(pairs)
         if self._u0:
-            relaxed = [m.spring * (m.matrix @ total) for m in system.damping.memories if m.matrix]
-            self._u0.pull(direct - matrices.force(total) - sum(relaxed))
+            self._u0.pull(direct - matrices.force(total) - system.damping.creep(total))
         if self._v0:
             self._v0.pull(matrices.full_M @ first)
 
@@ -121,12 +121,11 @@ class Data:
     def _at_start(
         self, operators: Operators
     ) -> Iterator[tuple[Compiled | Tabulated, float, float]]:
-        """Yield each form with its factors for u0 and for v0. A static state has K alone."""
+        """Yield each form with its factors for u0 and for v0."""
         system = self._system
         has_u0, has_v0 = (system.matrices.largest(np.abs(x)) > 0 for x in (system.u0, system.v0))
-        for name, g, form in operators.terms:
-            holds = has_u0 and (name == "stiffness" or not system.is_balanced)
-            yield form, holds * g.powers[0], has_v0 * g.powers[2]
+        for _, g, form in operators.terms:
+            yield form, has_u0 * g.powers[0], has_v0 * g.powers[2]
 
     def _in_time(self, timeline: Timeline) -> tuple[Array, Array]:
         """Return the rows of 1, and of an impulse at t = 0."""
