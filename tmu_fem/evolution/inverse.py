@@ -18,6 +18,7 @@ from tmu_fem.runtime.checks import Array
 
 SMALL_FACTOR = 400_000  # unknowns in 2D up to which PETSc's quick solves beat MUMPS's factoring
 REPEATED_FACTOR = 100_000  # and up to which they beat MUMPS's on several ranks, each doing all
+THINNED = 1.5  # past that `thinning` of K, METIS fills a third less than PETSc's own dissection
 
 # In iterations, for b unknowns in a cross-section: a solve with the factor costs this times √b,
 # and its share of the factoring, spread over some 150 solves, this times b^1.5.
@@ -35,7 +36,8 @@ CALL = 2e-4  # seconds that a step costs besides, however small the system
 
 def seconds(matrices: Matrices) -> tuple[float, float]:
     """Forecast those of a step with one solve, and of the factor. Collective."""
-    solve = SOLVE[matrices.dimension] * matrices.K.matrix.getInfo()["nz_used"]
+    entries = matrices.K.matrix.getInfo()["nz_used"] * matrices.full_K.thinning  # the factor fills
+    solve = SOLVE[matrices.dimension] * entries
     if matrices.dimension == 2:
         solve *= max(matrices.size / CACHED, 1.0) ** FILL
     return solve + CALL, SET_UP * solve
@@ -87,12 +89,15 @@ class Inverse:
     def _factor(self) -> Options:
         matrices, ranks = self._matrices, self._matrices.comm.size
         direct = cholesky if self._symmetric else lu
+        ordering = "nd"
+        if matrices.full_K.thinning > THINNED and PETSc.Sys.hasExternalPackage("metis"):
+            ordering = "metisnd"
         repeats = matrices.dimension < 3 and ranks > 1 and matrices.size <= REPEATED_FACTOR
         if repeats and not self._options:
-            own = {f"redundant_{key}": value for key, value in direct(1, "nd").items()}
+            own = {f"redundant_{key}": value for key, value in direct(1, ordering).items()}
             return own | {"pc_type": "redundant"}
         small = matrices.dimension < 3 and matrices.size <= SMALL_FACTOR
-        return direct(ranks, "nd" if small else None)
+        return direct(ranks, ordering if small else None)
 
     def _use(self, defaults: Options) -> None:
         """Make A and its solver, after freeing those before them."""

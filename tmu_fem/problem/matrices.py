@@ -22,6 +22,7 @@ from tmu_fem.space.quadrature import quadrature_for
 
 SKEW = 1e-11  # of a product: what rounding leaves of a symmetric matrix's skew part
 DIAGONAL = 1e-15  # the same, of a lumped matrix's other entries
+ZERO = 1e-14  # of the diagonal: what it leaves of an entry that a rule on the nodes makes zero
 NEGATIVE = 1e-12  # of the largest eigenvalue: one that far below zero is no rounding
 NO_MASS = 1e-14  # of the largest diagonal entry: what rounding leaves of a zero
 SPANS = 1000  # cells that are enough for a median
@@ -115,10 +116,15 @@ def _section(V: fem.FunctionSpace) -> float:
 
 
 def assemble(form: ufl.Form, cleanup: ExitStack) -> Operator:
-    """Return a bilinear form's matrix on all dofs. Collective."""
-    operator = Operator(petsc.assemble_matrix(fem.form(form)), cleanup)
-    operator.matrix.assemble()
-    return operator
+    """Return a bilinear form's matrix on all dofs. Collective.
+
+    A rule on the nodes makes most entries of a cell zero, and those are left out.
+    """
+    names_rule = any("quadrature_rule" in integral.metadata() for integral in form.integrals())
+    with ExitStack() as scratch:
+        whole = Operator(petsc.assemble_matrix(fem.form(form)), scratch if names_rule else cleanup)
+        whole.matrix.assemble()
+        return whole.sifted(ZERO, cleanup) if names_rule else whole
 
 
 def assemble_mass(
