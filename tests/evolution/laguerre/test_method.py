@@ -26,7 +26,7 @@ DATA = {
     "initial data": {"u0": 5 + BUMP, "v0": 10 * np.roll(BUMP, 12)},
     "driver": {"held": [0], "drivers": [Harmonic(END, 20.0)], "u0": 1.0},
     "late kick": {"kicks": [(M @ BUMP, 0.37)]},
-    "long run": {"T": 8.0, "held": [0], "loads": [Harmonic(M @ BUMP, 30.0, np.pi / 2)]},
+    "long run": {"T": 4.0, "held": [0], "loads": [Harmonic(M @ BUMP, 30.0, np.pi / 2)]},
 }
 
 
@@ -76,8 +76,25 @@ def test_the_tolerance_is_met_and_the_estimate_is_honest(cleanup, kind, damped, 
     assert (error <= 2 * estimate.error + 1e-11 * size).all()
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        DATA["long run"] | {"T": 2.5},
+        DATA["long run"],
+        {"T": 4.0, "loads": [Harmonic(END, 30.0, np.pi / 2)]},
+        {"T": 4.0, "held": [0], "drivers": [Harmonic(END, 30.0)], "u0": 1.0},
+    ],
+    ids=["two windows", "three windows", "free body", "driver"],
+)
+def test_what_a_window_cuts_off_a_signal_does_not_set_the_slow_modes_swinging(cleanup, data):
+    estimate, error, size, evolutions = march(
+        Dense(K, M, **data), Tolerance(1e-8, one_window=False), cleanup
+    )
+    assert len(evolutions) > 1 and (error <= estimate.error + 1e-11 * size).all()
+
+
 def test_one_window_and_many_give_the_same_motion(cleanup):
-    dense = Dense(K, M, **DATA["long run"])
+    dense = Dense(K, M, **DATA["long run"] | {"T": 8.0})
     for one_window in (True, False):
         goal = Tolerance(1e-4, one_window=one_window)
         _, error, size, evolutions = march(dense, goal, cleanup)

@@ -124,15 +124,16 @@ class WindowSeries:
 
         What the sum misses of a signal is fast, but cut off here its integral would stay: as a
         driver's offset, or as a load's momentum. So the drivers are put in their places, and the
-        slow modes get what a record still owes them.
+        slow modes get what the loads still owe them.
         """
         equation, kernel, loads = self._equation, self._kernel, len(self._equation.loads)
         weights = kernel.factors(count)[..., -1]
         of_loads, speeds = np.split(self._signals.coefficients[:count], [loads], axis=1)
         x, velocity = state = np.array([moved, weights[1, 1:] @ speeds]) @ equation.lifts
         state[:, equation.free] += self._vectors.combine(weights)
-        if (is_record := self._signals.is_record[:loads]).any():
-            owed = is_record * (self._signals.total[:loads] - weights[0, 1:] @ of_loads)
+        if loads:
+            momenta = (2 * np.cumsum(of_loads, axis=0) - of_loads) / kernel.s  # of a free mass
+            owed = self._signals.total[:loads] - weights[1, 1:] @ momenta
             velocity[equation.free] += equation.solver.solve(kernel.s**2 * owed @ equation.loads)
         return State(x, velocity, moved, self._memory(weights[1, 1:], speeds))
 
