@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from tmu_fem.algebra.dissection import Cells
 from tmu_fem.runtime.checks import Array
 
 ROWS = 4096  # that are sifted at once: they fit the cache
@@ -20,6 +21,7 @@ class Operator:
         self.matrix = matrix
         self.lumped: Array | None = None  # its diagonal, if that is all there is to it
         self.thinning = 1.0  # how many times more entries it had before it was `sifted`
+        self.cells: Cells | None = None  # where its unknowns lie, if a `BlockFactor` would pay
         self._x, self._y = matrix.createVecs()
         for item in (matrix, self._x, self._y):
             cleanup.callback(item.destroy)

@@ -6,11 +6,14 @@ and factorise as soon as one solve passes the number of iterations at which the 
 """
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
+from tmu_fem.algebra.block_factor import BlockFactor
+from tmu_fem.algebra.dissection import dissected
 from tmu_fem.algebra.linear_solver import LinearSolver, Options, SolverError, cholesky, lu
 from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.system import Matrices
@@ -18,6 +21,7 @@ from tmu_fem.runtime.checks import Array
 
 SMALL_FACTOR = 400_000  # unknowns in 2D up to which PETSc's quick solves beat MUMPS's factoring
 REPEATED_FACTOR = 100_000  # and up to which they beat MUMPS's on several ranks, each doing all
+LEAST_BLOCKED = 3000  # unknowns from which a `BlockFactor`'s products outweigh its calls
 THINNED = 1.5  # past that `thinning` of K, METIS fills a third less than PETSc's own dissection
 
 # In iterations, for b unknowns in a cross-section: a solve with the factor costs this times √b,
@@ -49,13 +53,17 @@ class Inverse:
     def __init__(self, matrices: Matrices, options: Options | None, cleanup: ExitStack) -> None:
         self._matrices, self._options = matrices, options
         self._A: Operator | None = None
-        self._solver: LinearSolver | None = None
+        self._solver: LinearSolver | BlockFactor | None = None
         self._iterating = False
         self._cleanup = cleanup.enter_context(ExitStack())
 
-    def renew(self, terms: Sequence[tuple[float, Operator]], symmetric: bool = True) -> None:
-        """Make A = Σ factor × operator."""
+    def renew(
+        self, terms: Sequence[tuple[float, Operator]], symmetric: bool = True, mild: bool = False
+    ) -> None:
+        """Make A = Σ factor × operator. A `mild` one is well conditioned; `require` must follow."""
         self._terms, self._symmetric = terms, symmetric
+        if mild and symmetric and not self._options and self._use_blocks():
+            return
         b = min(self._matrices.section, CUBE_SECTION * self._matrices.size ** (2 / 3))
         most = int(FAVOUR * (SOLVE_WORK * np.sqrt(b) + FACTOR_WORK * b**1.5))
         worth_a_try = self._matrices.dimension == 3 and most >= FEWEST_ITERATIONS
@@ -67,11 +75,17 @@ class Inverse:
 
     def require(self, rtol: float) -> None:
         """Solve to `rtol` or better from now on."""
-        self._present()[1].require(rtol)
+        solver = self._present()[1]
+        if isinstance(solver, LinearSolver):
+            solver.require(rtol)
+        elif not solver.require(rtol):
+            self._use(self._factor())
 
     def solve(self, b: Array) -> Array:
         """Return A⁻¹ b."""
         A, solver = self._present()
+        if isinstance(solver, BlockFactor):
+            return solver.solve(b)
         try:
             return A.apply(solver.solve, b)
         except SolverError:
@@ -110,7 +124,19 @@ class Inverse:
         solver = LinearSolver(matrix, defaults, self._options, self._symmetric)
         self._solver = self._cleanup.enter_context(solver)
 
-    def _present(self) -> tuple[Operator, LinearSolver]:
+    def _use_blocks(self) -> bool:
+        """Make A and a `BlockFactor`, if that suits. Tell whether it did."""
+        cells = self._matrices.K.cells
+        if cells is None or not LEAST_BLOCKED <= self._matrices.size <= SMALL_FACTOR:
+            return False
+        self.close()
+        self._A = Operator.sum(self._terms, self._cleanup)
+        matrix = sparse.csr_array(self._A.matrix.getValuesCSR()[::-1], self._A.matrix.size)
+        with suppress(np.linalg.LinAlgError):
+            self._solver = BlockFactor(matrix, dissected(cells, matrix))
+        return self._solver is not None
+
+    def _present(self) -> tuple[Operator, LinearSolver | BlockFactor]:
         if self._A is None or self._solver is None:
             raise RuntimeError("no shift has been set")
         return self._A, self._solver

@@ -21,6 +21,7 @@ Losses = Callable[[float, ExitStack], Operator]
 MARGIN = 1e3  # of σ over the rounding of K, so that each correction gains three digits
 HARMLESS = 100  # a σ this many times the wanted one is not worth a second factorisation
 MOST_CORRECTIONS = 6
+MILD = 1e-11  # of σ: with less rounding in K, even explicit inverses lose no digit that counts
 
 
 class ShiftedSolver:
@@ -104,7 +105,7 @@ class ShiftedSolver:
         self._of_loss.close()
         self._loss = self._losses(np.sqrt(shift), self._of_loss) if self._losses else None
         terms += [] if self._loss is None else [(1.0, self._loss)]
-        self._inverse.renew(terms, self._symmetric)
+        self._inverse.renew(terms, self._symmetric, mild=self.rounding < MILD * shift)
         self._inverse.require(rtol)
 
     def _rounding_of_moving_parts(self) -> float:

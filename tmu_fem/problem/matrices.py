@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from tmu_fem.algebra.dissection import Cells
 from tmu_fem.algebra.linear_solver import LinearSolver, cholesky
 from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.system import NOT_DEFINITE, NOT_SEMI_DEFINITE, Matrices
@@ -17,7 +18,7 @@ from tmu_fem.problem.description import WaveProblem
 from tmu_fem.problem.layer.rules import pinned
 from tmu_fem.runtime import checks
 from tmu_fem.runtime.checks import Array
-from tmu_fem.space import fields
+from tmu_fem.space import elements, fields
 from tmu_fem.space.quadrature import quadrature_for
 
 SKEW = 1e-11  # of a product: what rounding leaves of a symmetric matrix's skew part
@@ -26,6 +27,7 @@ ZERO = 1e-14  # of the diagonal: what it leaves of an entry that a rule on the n
 NEGATIVE = 1e-12  # of the largest eigenvalue: one that far below zero is no rounding
 NO_MASS = 1e-14  # of the largest diagonal entry: what rounding leaves of a zero
 SPANS = 1000  # cells that are enough for a median
+LARGE_CELL = 36  # unknowns: from so many, dense blocks beat PETSc's sparse factor
 COUNTED = 20_000  # unknowns up to which K's inertia is worth a factorisation of its own
 
 
@@ -43,6 +45,7 @@ def checked_matrices(
         raise ValueError("the Dirichlet conditions leave no degree of freedom")
     elastic = FormProduct(V, stiffness)
     matrices = Matrices(comm, K, M, free, cleanup, elastic, V.mesh.topology.dim, _section(V))
+    matrices.K.cells = _large_cells(V, free)
     check_symmetric(matrices, K, "stiffness")
     check_symmetric(matrices, M, "mass")
     _check_mass(matrices, users=problem.mass is not None)
@@ -113,6 +116,17 @@ def _section(V: fem.FunctionSpace) -> float:
     nodes, comm = V.dofmap.list, V.mesh.comm
     spans = np.ptp(nodes[:: len(nodes) // SPANS + 1], axis=1) if nodes.size else np.zeros(1)
     return V.dofmap.bs * comm.allreduce(float(np.median(spans))) / comm.size ** (1 / 3)
+
+
+def _large_cells(V: fem.FunctionSpace, free: Array) -> Cells | None:
+    """Return the cells of a plane mesh on one rank, if they are large enough for dense blocks."""
+    mesh, each = V.mesh, V.dofmap.bs * V.dofmap.list.shape[1]
+    if mesh.comm.size > 1 or mesh.topology.dim != 2 or each < LARGE_CELL:
+        return None
+    nodes = mesh.geometry.dofmaps[0]
+    unknowns = np.where(free, np.cumsum(free) - 1, -1)[elements.cell_dofs(V, np.arange(len(nodes)))]
+    corners = nodes[:, : len(mesh.ufl_cell().sub_entities(0))]
+    return Cells(unknowns, corners, mesh.geometry.x[corners, : mesh.geometry.dim].mean(axis=1))
 
 
 def assemble(form: ufl.Form, cleanup: ExitStack) -> Operator:
