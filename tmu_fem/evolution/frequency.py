@@ -23,7 +23,7 @@ def data_frequency(system: System) -> float:
     for x in (system.v0,) if system.is_balanced else (system.u0, system.v0):
         k, m = (matrices.dot(x, A @ x) for A in (matrices.full_K, matrices.full_M))
         guesses.append(np.sqrt(max(k, 0.0) / m) if m > 0 else 0.0)
-    return float(min(ABOVE_TYPICAL * max(guesses), np.sqrt(matrices.top)))
+    return float(min(ABOVE_TYPICAL * max(guesses), system.highest))
 
 
 def signal_rate(system: System) -> float:

@@ -90,9 +90,9 @@ def plan(budget: Budget, evolutions: Sequence[Evolution], estimate: Estimate) ->
 
 def _goal(budget: Budget, norm: Norm, tol: float, estimate: Estimate) -> TimeGoal:
     """The mesh need not be much better than what the sources and the basis have reached."""
-    scale = max(estimate.scale[norm], TINY)
     reached = max(
         estimate.error[norm], estimate.round_off[norm], FLOOR_FOR_TIME * estimate.floor[norm]
     )
+    scale = max(estimate.scale[norm], reached, TINY)
     tol = max(budget.left_by_sources(tol, norm), reached / scale)
     return TimeGoal(norm, TIME_SHARE * min(tol, 1.0), scale)
