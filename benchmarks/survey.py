@@ -34,6 +34,7 @@ class Settings(NamedTuple):
     layer_cells: int
     tol: float
     norm: str = "energy"
+    grading: float = 1.0  # the height of the lowest row, over that of the first
 
 
 # By the error to be reached: the quickest that a search found, for either side.
@@ -62,8 +63,10 @@ def problem(
     counts, shape = [columns + 2 * cells, rows + cells], mesh.CellType.quadrilateral
     domain = mesh.create_rectangle(comm, corners, counts, shape)
     extent = model.WIDTH, model.DEPTH
-    for x, count, size in zip(domain.geometry.x.T, (columns, rows), extent, strict=False):
-        x[:] = np.interp(x, [-cells, 0, count, count + cells], [-layer, 0, size, size + layer])
+    widths = np.ones(columns), np.linspace(1, settings.grading, rows)
+    for x, own, size in zip(domain.geometry.x.T, widths, extent, strict=False):
+        edges = [-layer, 0, *(size * np.cumsum(own) / own.sum()), size + layer]
+        x[:] = np.interp(x, [-cells, *range(own.size + 1), own.size + cells], edges)
 
     V = fem.functionspace(domain, ("Lagrange", degree))
     x, z, _ = V.tabulate_dof_coordinates().T

@@ -134,7 +134,7 @@ def on_fewer_panels(
     starts = (-1.0) ** np.arange(points) @ series
     integration = np.polynomial.legendre.legint(np.eye(points - 1), lbnd=-1)
 
-    count = 1
+    count = 2 ** int(np.ceil(np.log2(max(len(values) / points, 1))))  # fewer could not span them
     while count < len(widths) / 2:
         first = np.unique(locate(edges, np.linspace(edges[0], edges[-1], count + 1)[:-1]))
         joined = np.append(edges[first], edges[-1])

@@ -20,6 +20,7 @@ WIDEST_BAND = 2  # times s: the frequency that a window's last stage holds until
 STAGE_GROWTH, LEAST_STAGE = 0.08, 12  # from one tapered sum to the next, relative and in terms
 MARGIN_SHARE, MARGIN_RADIANS, LONGEST_MARGIN = 0.5, 40, 3  # how far past its end a sum sees
 SPREAD = 4  # random sums that a time enters: with fewer, two loud ones may meet in all of theirs
+SAME_LENGTH = 1e-11  # of a window: what rounding makes of equal ones
 PROBE_RATIO, PROBES = 1.12, 48  # of early times, finer than a stage's band; and evenly spread
 
 
@@ -39,7 +40,12 @@ def functions(s: float, times: Array, count: int) -> Array:
 
 def integrals(s: float, values: Array) -> Array:
     """Return the integrals from 0 of the `functions` that have these values."""
-    return (1 + values - 2 * np.cumsum(values, axis=0)) / s
+    result, before = np.empty(values.shape), np.ones(values.shape[1])
+    for row, own in zip(result, values, strict=True):  # by rows, which stay in the cache
+        before -= own
+        np.divide(before, s, out=row)
+        before -= own
+    return result
 
 
 class Probes(NamedTuple):
@@ -65,7 +71,7 @@ class Kernel:
     """
 
     def __init__(self, s: float, length: float, eps: float) -> None:
-        self.s, self.length, self._digits = s, length, np.log(1 / eps)
+        self.s, self.length, self.eps, self._digits = s, length, eps, np.log(1 / eps)
         radians = s * length
         stages = [self._holding(radians / 2)]
         while stages[-1] < self._holding(radians * (1 + WIDEST_BAND**2) / 2) or len(stages) < 6:
@@ -134,3 +140,19 @@ class Kernel:
         """Return the length of a sum whose taper leaves so many `terms` whole."""
         half = TAPER * np.sqrt(self._digits) / 2
         return int((half + np.sqrt(half**2 + terms)) ** 2) + 1
+
+
+class Kernels:
+    """Keeps the last `Kernel`, for windows and solves that are alike."""
+
+    def __init__(self) -> None:
+        self._last: Kernel | None = None
+
+    def get(self, s: float, length: float, eps: float) -> Kernel:
+        last = self._last
+        if last and (last.s, last.eps) == (s, eps) and abs(last.length / length - 1) <= SAME_LENGTH:
+            return last
+        del last
+        self._last = None  # free it first
+        self._last = Kernel(s, length, eps)
+        return self._last

@@ -19,6 +19,8 @@ from tmu_fem.evolution.shifted_solver import ShiftedSolver
 from tmu_fem.evolution.system import Matrices, System
 from tmu_fem.runtime.checks import Array
 
+SPARSE = 0.1  # of the entries: loads on fewer are added by index
+
 
 def _add(x: Array, y: Array, a: float) -> None:
     """Add a x to y in one pass. BLAS refuses the empty vectors of a rank with no unknown."""
@@ -32,7 +34,7 @@ class State(NamedTuple):
     x: Array
     velocity: Array
     moved: Array  # how far each driver has
-    memory: Sequence[Sequence[Array]] = ()  # the states of each `Remembering`; none for zeros
+    memory: Sequence[Array] = ()  # the states of a `Remembering`; none for zeros
 
 
 class Losses:
@@ -61,6 +63,7 @@ class Equation:
     Attributes:
         s: the scale of the Laguerre functions.
         lifts: each driver's values, extended so that A takes them to zero on the free entries.
+        loaded: the free entries on which the loads act.
         accurate: whether K x comes from `Matrices.force`. It may be set.
     """
 
@@ -70,6 +73,8 @@ class Equation:
         vectors = [term.vector for term in system.loads]
         self.loads = np.reshape(vectors, (len(vectors), self.free.size))
         self.losses = losses or None
+        loaded = np.flatnonzero(self.loads.any(axis=0))
+        self.loaded = loaded if loaded.size < SPARSE * self.free.size else slice(None)
 
     def prepare(self, s: float, rtol: float) -> None:
         """Factorise for about this s."""
@@ -89,11 +94,10 @@ class Equation:
         matrices = self.system.matrices
         return (matrices.force(x) if self.accurate else matrices.full_K @ x)[self.free]
 
-    def memories(self, start: State) -> list[Remembering]:
-        memories = self.system.damping.memories
-        states = start.memory or [()] * len(memories)
-        pairs = zip(memories, states, strict=True)
-        return [Remembering(memory, self.s, start.x.size, own) for memory, own in pairs]
+    def memory(self, start: State) -> Remembering | None:
+        if not self.system.damping.memories:
+            return None
+        return Remembering(self.system, self.s, start.x, start.memory)
 
 
 class March:
@@ -101,7 +105,7 @@ class March:
 
     def __init__(self, equation: Equation, start: State, kicks: Array) -> None:
         self._equation, system = equation, equation.system
-        self._x, self._moved = start.x.copy(), start.moved
+        self._x, self._moved = start.x, start.moved
         self._momentum = (system.matrices.full_M @ start.velocity)[equation.free]
         self._momentum += kicks @ equation.loads
         self._offset = system.imbalance
@@ -111,7 +115,8 @@ class March:
             [equation.stiffness(H) for H in equation.lifts],
             (len(equation.lifts), self._offset.size),
         )
-        self._memories = equation.memories(start)
+        self._memory, masses = equation.memory(start), system.matrices.M.lumped
+        self._twice_masses = None if masses is None else 2 * masses
 
     def start(self) -> tuple[Array, Array]:
         """Return w, which is x without the lifts, and K w. Ask before the first step."""
@@ -119,30 +124,31 @@ class March:
         return w, self._force - self._offset - self._moved @ self._lift_forces
 
     def step(self, load: Array, speeds: Array) -> tuple[Array, Array]:
-        """From the next coefficients of the load and the drivers' speeds, give ẇ's and Kẇ's."""
+        """From the next coefficients of the load and the drivers' speeds, give ẇ's and Kẇ's.
+
+        The load has the `loaded` entries only.
+        """
         equation, s, free = self._equation, self._equation.s, self._equation.free
-        net = load - self._force
-        if self._memories:
-            net -= sum(memory.force(self._x) for memory in self._memories)[free]
-        b = self._momentum * s
-        b += net
-        b *= s
+        resisting = self._force + self._memory.force() if self._memory else self._force.copy()
+        resisting[equation.loaded] -= load
+        b = self._momentum * s**2
+        _add(resisting, b, a=-s)
         rate, v = equation.solver.solve(b), self._velocity
         v[free] = rate
         if speeds.size:
             v = v + speeds @ equation.lifts
 
-        if self._memories:
-            for memory in self._memories:
-                memory.advance(self._x, v)
-            _add(v, self._x, a=2 / s)
-        change = equation.stiffness(v)
-        if (masses := equation.system.matrices.M.lumped) is not None:
-            self._momentum = 2 * masses * v[free] - self._momentum
+        is_plain = not speeds.size and not equation.accurate
+        change = equation.system.matrices.K @ rate if is_plain else equation.stiffness(v)
+        if self._memory:
+            self._memory.advance(v, change)
+        if self._twice_masses is not None:
+            moving = v[free] if speeds.size else rate
+            np.subtract(self._twice_masses * moving, self._momentum, out=self._momentum)
         else:  # the equation gives M v
             if equation.losses:
-                _add((equation.losses.full @ v)[free], net, a=-1 / s)
-            _add(net, self._momentum, a=2 / s)
+                _add((equation.losses.full @ v)[free], resisting, a=1 / s)
+            _add(resisting, self._momentum, a=-2 / s)
             _add(change, self._momentum, a=-2 / s**2)
         _add(change, self._force, a=2 / s)
         return rate, change - speeds @ self._lift_forces if speeds.size else change

@@ -28,6 +28,7 @@ from tmu_fem.evolution.laguerre.cost import (
     most_radians,
     window_radians,
 )
+from tmu_fem.evolution.laguerre.functions import Kernels
 from tmu_fem.evolution.laguerre.march import Equation, Losses
 from tmu_fem.evolution.laguerre.run import SIGNAL_SHARE, Run, Span
 from tmu_fem.evolution.laguerre.signals import Signals, of_speed
@@ -38,12 +39,12 @@ from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.runtime.progress import Progress
 
 STEPS_IN_A_RUN = 2  # the first counts as so many, so that patience with rough data grows like T
-SOLVER_SHARE = 1e-3  # of the tolerance
+SOLVER_SHARE = 1e-3  # of the tolerance, for one window: a solve's error acts like a damping
 WIDER, TIGHTER = 2.5, 0.1  # a new run's s, if the band was too narrow; else its tolerance
 TIGHTER_FOR_KINKS = 0.5  # whose terms grow like a power of the tolerance, and not its logarithm
 DRIVER_SHARE = 0.2  # of the tolerance, above a first band: each window's end loses that again
 FINEST = 1e-13  # of a run's tolerance
-HIGHEST = 2  # times √top: an s whose band holds every mode
+HIGHEST = 2  # times `System.highest`: an s whose band holds every mode
 FOR_KINKS = 3  # times s: the signals' own band then takes no more terms, and a wider one is at hand
 USABLE_BAND = 1.5  # times s: what a window holds with stages to spare
 ABRUPT_SLACK = 100  # an abrupt load may need so many times less than all that it excites
@@ -65,9 +66,9 @@ class Laguerre:
         self._equation = Equation(system, workspace.solver, losses)
         speeds = [of_speed(signal) for _, signal in system.drivers]
         forcings = [*(term.forcing for term in system.loads), *speeds]
-        self._highest = HIGHEST * np.sqrt(matrices.top)
+        self._highest = HIGHEST * system.highest
         self._signals = Signals(forcings, len(system.loads), system.T, self._highest)
-        self._of_signals = min(ABOVE_TYPICAL * signal_rate(system), np.sqrt(matrices.top))
+        self._of_signals = min(ABOVE_TYPICAL * signal_rate(system), system.highest)
         excited = excited_frequency(system, records=False)
         self._needed = max(data_frequency(system), excited / ABRUPT_SLACK)  # for all of the motion
         # Abrupt data may not need all that they excite, so start modestly.
@@ -173,9 +174,11 @@ class Laguerre:
         tol, settled_tol = max(self._tol, FINEST), lessons.strictness * self._settled_tol(goal)
         self._progress(f"factorising {self._system.matrices.size:,} unknowns")
         equation.accurate = lessons.accurate
-        equation.prepare(lessons.frequency, max(SOLVER_SHARE * tol, 1e-12))
+        share = SOLVER_SHARE * min(WINDOW_RADIANS / (lessons.frequency * self._system.T), 1.0)
+        equation.prepare(lessons.frequency, max(share * tol, 1e-12))
         spans = list(self._spans(goal))
-        return Run(equation, self._signals, spans, goal, tol, settled_tol, self._progress)
+        kernels = self._workspace.places(Laguerre)["kernels"].get(None, lambda _: Kernels())
+        return Run(equation, self._signals, kernels, spans, goal, tol, settled_tol, self._progress)
 
     def _spans(self, goal: Goal) -> Iterator[Span]:
         s, T = self._equation.s, self._system.T

@@ -9,7 +9,7 @@ from tmu_fem.evolution.interface import Estimate, Evolution, Goal, Norm
 from tmu_fem.evolution.laguerre.cost import (
     WINDOW_RADIANS,
 )
-from tmu_fem.evolution.laguerre.functions import Kernel
+from tmu_fem.evolution.laguerre.functions import Kernel, Kernels
 from tmu_fem.evolution.laguerre.march import Equation, State
 from tmu_fem.evolution.laguerre.signals import Signals
 from tmu_fem.evolution.laguerre.sketch import Sketch
@@ -46,6 +46,7 @@ class Run:
         self,
         equation: Equation,
         signals: Signals,
+        kernels: Kernels,
         spans: list[Span],
         goal: Goal,
         tol: float,
@@ -53,6 +54,7 @@ class Run:
         progress: Progress,
     ) -> None:
         self._equation, self._system, self._progress = equation, equation.system, progress
+        self._kernels = kernels
         tally = partial(Tally, equation.system, len(spans), signals.coherence)
         self._tally, self._lenient = tally(tol, goal.norm), tally(settled_tol, Norm.DISPLACEMENT)
         self.evolutions: list[Evolution] = []
@@ -70,11 +72,10 @@ class Run:
         so_far = signals.squares(np.array([end for _, end, _ in spans])) @ sizes**2
 
         state = State(np.zeros(system.u0.size), system.v0, np.zeros(len(system.drivers)))
-        kernel, overhead = None, WINDOW_BYTES * matrices.comm.size
+        overhead = WINDOW_BYTES * matrices.comm.size
         room = goal.memory * (FOR_SERIES if len(spans) > 1 else 1) - len(spans) * overhead
         for number, (start, end, smooth_until) in enumerate(spans):
-            if kernel is None or not np.isclose(kernel.length, end - start, rtol=1e-11, atol=0):
-                kernel = Kernel(equation.s, end - start, TAPER_SHARE * tol / len(spans))
+            kernel = self._kernels.get(equation.s, end - start, TAPER_SHARE * tol / len(spans))
             expansion = signals.expand(kernel, start, smooth_until)
             level = Loudness(sizes, so_far[-1] * (end - start) / system.T, SIGNAL_SHARE * tol)
             series = WindowSeries(equation, kernel, state, expansion, level, sketcher)

@@ -25,20 +25,23 @@ class Sketch:
             self._folds = np.array([matrices.size])
         self._first = self._comm.scan(diagonal.size) - diagonal.size
         generator = np.random.default_rng(self._comm.rank)
-        signs = generator.choice([-1.0, 1.0], (self._folds.size, diagonal.size))
-        self._weights = signs[:, None] * np.array([roots, 1 / roots]) / np.sqrt(self._folds.size)
+        signs = generator.choice([-1.0, 1.0], diagonal.size)
+        self._weights = signs * np.array([roots, 1 / roots]) / np.sqrt(self._folds.size)
+        self._padded = np.zeros((2, diagonal.size + self._folds.max()))
+        self._tables = [
+            self._padded[:, : -(-diagonal.size // fold) * fold].reshape(2, -1, fold)
+            for fold in self._folds
+        ]
+        self._ones = [np.ones(table.shape[1]) for table in self._tables]
 
     def local(self, w: Array, force: Array) -> Array:
         """Return this rank's part of the sums, with shape (2, sums)."""
-        parts = []
-        for fold, weights in zip(self._folds, self._weights, strict=True):
-            whole, sums = w.size - w.size % fold, np.empty((2, fold))
-            for row, x, factors in zip(sums, (w, force), weights, strict=True):
-                pair = x[:whole].reshape(-1, fold), factors[:whole].reshape(-1, fold)
-                np.einsum("ij,ij->j", *pair, out=row)
-                row[: w.size - whole] += x[whole:] * factors[whole:]
-            parts.append(np.roll(sums, self._first, axis=1) if self._first else sums)
-        return np.hstack(parts)
+        for row, x, weights in zip(self._padded, (w, force), self._weights, strict=True):
+            np.multiply(x, weights, out=row[: x.size])
+        parts = [ones @ table for ones, table in zip(self._ones, self._tables, strict=True)]
+        if self._first:
+            parts = [np.roll(part, self._first, axis=1) for part in parts]
+        return np.concatenate(parts, axis=1)
 
     def total(self, parts: list[Array]) -> Array:
         """Return the sketches (2, sums, vectors) from the ranks' `local` parts. Collective."""

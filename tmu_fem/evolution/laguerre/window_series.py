@@ -7,7 +7,6 @@ shorter sum has lost, however far above its band that lies. All norms come from 
 
 from collections.abc import Callable
 from functools import partial
-from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +18,13 @@ from tmu_fem.evolution.laguerre.functions import POINTS, Kernel
 from tmu_fem.evolution.laguerre.march import Equation, March, State
 from tmu_fem.evolution.laguerre.signals import Expansion
 from tmu_fem.evolution.polynomial import on_fewer_panels
-from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.checks import EPS, Array
 
 RANK_PER_RADIAN, SPARE_RANK = 1 / 2, 30  # the first guess of a rank: 1/π a radian, with room
 ROUNDING = 1e-14  # of the largest singular value
 MOST_BUILD_UP = 6  # times the response seen: beside a trapped mode, up to 7 was measured
 JOINING = 0.1  # of the error of compression: what longer panels in time may add
+COARSE = 1e-5  # of a matrix's norm: singular values above it may come from its Gram matrix
 CROWDED = 0.75  # of the random directions: a rank above this may be cut short by them
 
 
@@ -110,10 +110,11 @@ class WindowSeries:
 
     def _march_to(self, count: int) -> None:
         equation, parts = self._equation, []
+        loads = equation.loads[:, equation.loaded]
         for first in range(self.terms, count, BLOCK):
             rows = self._signals.coefficients[first : min(first + BLOCK, count)]
             of_loads, speeds = np.split(rows, [len(equation.loads)], axis=1)
-            for load, speed in zip(of_loads @ equation.loads, speeds, strict=True):
+            for load, speed in zip(of_loads @ loads, speeds, strict=True):
                 rate, force = self._march.step(load, speed)
                 self._vectors.append(rate)
                 parts.append(self._sketcher.local(rate, force))
@@ -166,20 +167,19 @@ class WindowSeries:
         vectors = self._vectors.combine(mix.T)
         return Compressed(vectors, edges, values, np.sqrt(errors), most <= len(values))
 
-    def _memory(self, weights: Array, speeds: Array) -> list[list[Array]]:
-        """Return a sum of the memories' states. Its weights were not known while marching."""
-        equation, x = self._equation, self._start.x.copy()
-        if not (memories := equation.memories(self._start)):
+    def _memory(self, weights: Array, speeds: Array) -> list[Array]:
+        """Return a sum of the memories' stages. Its weights were not known while marching."""
+        equation = self._equation
+        if not (memory := equation.memory(self._start)):
             return []
         rates = (rate for _, block in self._vectors.rows(len(weights) + 1) for rate in block)
         next(rates)
-        sums: list[list[Array]] = [[] for _ in memories]
-        for rate, speed, weight in zip(rates, speeds, weights, strict=True):
-            velocity = equation.system.matrices.padded(rate) + speed @ equation.lifts
-            for own, memory in zip(sums, memories, strict=True):
-                pairs = zip_longest(own, memory.advance(x, velocity), fillvalue=0.0)
-                own[:] = [total + weight * stage for total, stage in pairs]
-            x += 2 / equation.s * velocity
+        first, *later = np.convolve(weights, [0.5, 0.5])  # a stage is the mean of two states
+        sums = [first * state for state in memory.states()]
+        for rate, speed, weight in zip(rates, speeds, later, strict=True):
+            memory.advance(equation.system.matrices.padded(rate) + speed @ equation.lifts)
+            for total, state in zip(sums, memory.states(), strict=True):
+                total += weight * state
         return sums
 
     def _swing(self, velocity: Array) -> float:
@@ -231,7 +231,7 @@ def _principal(
     count = rows.shape[1]
     while True:
         mixed = snapshots(guess)
-        left, singular, right = np.linalg.svd(rows @ mixed, full_matrices=False)
+        left, singular, right = _svd(rows @ mixed, allowed)
         tails = np.sqrt(np.cumsum(singular[::-1] ** 2)[::-1])
         tails *= guess / (guess - np.arange(tails.size))  # few directions fit themselves too well
         rank = int(np.count_nonzero((tails > allowed) & (singular > ROUNDING * singular[0])))
@@ -239,3 +239,13 @@ def _principal(
             rank = min(rank, most)
             return mixed @ (right[:rank].T / singular[:rank]), left[:, :rank].T @ rows
         guess *= 2
+
+
+def _svd(A: Array, allowed: float) -> tuple[Array, Array, Array]:
+    """Return the thin SVD, as far as it matters for an error of `allowed`."""
+    if not allowed > COARSE * np.linalg.norm(A) > 0 or len(A) < A.shape[1]:
+        left, singular, right = np.linalg.svd(A, full_matrices=False)
+        return left, singular, right
+    squares, right = np.linalg.eigh(A.T @ A)
+    singular, right = np.sqrt(np.maximum(squares[::-1], EPS * squares[-1])), right[:, ::-1].copy()
+    return A @ (right / singular), singular, right.T
