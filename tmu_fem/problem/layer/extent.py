@@ -34,6 +34,7 @@ class Side(NamedTuple):
     depth: float
     nodes: float  # across that depth
     length: float  # of the longest way along it within the box
+    walls: list[tuple[int, float]]  # the axes and places of the other sides that have no layer
     cells: Array  # this rank's
 
     def share(self, x: Array) -> Array:
@@ -61,7 +62,8 @@ class Extent:
             raise ValueError(f"the box of the PML, {box.tolist()}, holds no part of the mesh")
         self.cells = np.flatnonzero(outside.any(axis=1)).astype(np.int32)
         self.inner_cells = np.flatnonzero(~outside.all(axis=1)).astype(np.int32)
-        self.widths = self._widths()
+        self._filled = self._filled_box()
+        self.widths = self._filled[1] - self._filled[0]
         self._points = CellPoints(V.mesh, everywhere.points, self.cells)
         self._beyond = excess[:, :, self.cells]
         self.sides = self._sides()
@@ -85,14 +87,18 @@ class Extent:
             sign, depth = float(SIGNS[end, 0]), float(depth - gap)
             start = float(self._box[end, axis] + sign * gap)
             length = float(np.linalg.norm(np.delete(self.widths, axis)))
-            sides.append(Side(axis, sign, start, depth, density * depth, length, self.cells[own]))
+            bare = np.argwhere(self._reach == 0).tolist()
+            walls = [(i, float(self._filled[k, i])) for k, i in bare if i != axis]
+            nodes, cells = density * depth, self.cells[own]
+            sides.append(Side(axis, sign, start, depth, nodes, length, walls, cells))
         return sides
 
-    def _widths(self) -> Array:
+    def _filled_box(self) -> Array:
+        """Return the corners of the part of the box that the mesh fills."""
         x = self._mesh.geometry.x.T[: self._box.shape[1]]
         ends = (SIGNS[..., None] * x).max(axis=2, initial=-np.inf)
         self._mesh.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-        return np.asarray(np.minimum(ends, SIGNS * self._box).sum(axis=0))
+        return np.asarray(SIGNS * np.minimum(ends, SIGNS * self._box))
 
     def _excess(self, x: Array) -> Array:
         """Return how far points (axes, n) lie beyond each side that has a layer, or zero."""

@@ -4,9 +4,15 @@ A wave at the angle θ comes back with exp(−2 cos θ ∫head/c) of its size, h
 steep profile reflects from a coarse mesh by itself, so the head is gentle. A steep tail behind it
 takes the grazing waves of a long side. Its shift also stretches the real axis, for the evanescent
 waves that travel with them. The numbers are fitted to the discrete reflection of a point source.
+
+In a solid some waves run backwards, and a perfect layer amplifies them: those of a mesh's own scale,
+and those that soft ground guides. So there a side's rear, which little reaches from the box, also
+stretches the other axes. Those numbers are fitted to Lamb's problem, with speeds that differ up to
+threefold: a rear that begins sooner reflects more than 2e-3, and a later one lets the waves grow.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -23,6 +29,12 @@ HEAD_PER_NODE, LEAST_HEAD, MOST_HEAD = 2 / 3, 4.0, 8.0  # ∫head/c, by the node
 TAIL_PER_DEPTH, TAIL_POWER = 0.4, 8  # ∫tail/c, for each depth in the side's length
 FULL_TAIL, NO_TAIL = 6.0, 3.0  # nodes across the layer: few cannot follow a tail
 SHIFT = 3.0  # times c/depth: the ω of a wave that is twice as long as the layer is deep
+HEAD_POWER, SOLID_HEAD_POWER = (
+    2.0,
+    2.5,
+)  # a solid's shear waves are shorter, and want a gentler start
+REAR, REAR_POWER, GUIDED_POWER = 20.0, 36, 12  # its peak in c/depth; a guide needs it sooner
+GUIDED, UNGUIDED = 1.5, 4.0  # depths from a free surface or a wall, between which a guide fades
 EMPHASIS = 4  # of the fastest cells in a side's speed
 
 
@@ -48,33 +60,49 @@ class Stretch(NamedTuple):
         return [Section(slow, 0 * slow), Section(fast - shift, shift)]
 
 
+@dataclass
 class Profile:
-    """The stretching by some `sides`. Each adds its speed times a fixed shape.
+    """The stretching by some `sides`. Each adds its speed times a fixed shape."""
 
-    A side gives the other axes the share `cross` of its head.
-    """
-
-    def __init__(self, sides: Sequence[Side], speeds: Array, dim: int, cross: float) -> None:
-        self.sides, self.speeds, self.cross, self._dim = sides, speeds, cross, dim
+    sides: Sequence[Side]
+    speeds: Array
+    dim: int
+    is_solid: bool  # whether the stiffness couples the derivatives along different axes
+    cross: float  # the share of its head that a side gives to the other axes
 
     def at(self, x: Array) -> list[Stretch]:
         """Return that of each axis, at points (3, ...)."""
-        values = np.zeros((self._dim, 3, *x.shape[1:]))
+        values = np.zeros((self.dim, 3, *x.shape[1:]))
         for side, speed in zip(self.sides, self.speeds, strict=True):
-            own = speed * _shape(side, x)
-            values[side.axis] += own
-            values[np.arange(self._dim) != side.axis, 0] += self.cross * own[0]
+            own = self._shape(side, x)
+            across = self.cross * own[0] + self.is_solid * _rear(side, x)
+            values[side.axis] += speed / side.depth * own
+            values[np.arange(self.dim) != side.axis, 0] += speed / side.depth * across
         return [Stretch(*own) for own in values]
 
+    def _shape(self, side: Side, x: Array) -> Array:
+        """Return a side's `Stretch` in units of c/depth. It is zero before the side."""
+        share, power = side.share(x), SOLID_HEAD_POWER if self.is_solid else HEAD_POWER
+        head = np.clip(HEAD_PER_NODE * side.nodes, LEAST_HEAD, MOST_HEAD)
+        tail = TAIL_PER_DEPTH * side.length / side.depth
+        tail *= np.clip((side.nodes - NO_TAIL) / (FULL_TAIL - NO_TAIL), 0.0, 1.0)
+        head, tail = (power + 1) * head * share**power, (TAIL_POWER + 1) * tail * share**TAIL_POWER
+        return np.array([head, tail, SHIFT * (share > 0)])
 
-def _shape(side: Side, x: Array) -> Array:
-    """Return a side's `Stretch` for the speed 1. It is zero before the side."""
-    share = side.share(x)
-    head = np.clip(HEAD_PER_NODE * side.nodes, LEAST_HEAD, MOST_HEAD)
-    tail = TAIL_PER_DEPTH * side.length / side.depth
-    tail *= np.clip((side.nodes - NO_TAIL) / (FULL_TAIL - NO_TAIL), 0.0, 1.0)
-    shapes = 3 * head * share**2, (TAIL_POWER + 1) * tail * share**TAIL_POWER, SHIFT * (share > 0)
-    return np.array(shapes) / side.depth
+
+def _rear(side: Side, x: Array) -> Array:
+    """Return what a side adds to the other axes' heads in a solid, in units of c/depth."""
+    distance = np.full(x.shape[1:], np.inf)
+    for axis, place in side.walls:
+        distance = np.minimum(distance, np.abs(x[axis] - place))
+    share, guided = side.share(x), np.interp(distance / side.depth, [GUIDED, UNGUIDED], [1, 0])
+    return REAR * np.maximum(share**REAR_POWER, guided * share**GUIDED_POWER)
+
+
+def is_solid(comm: MPI.Intracomm, stiffness: list[Patch]) -> bool:
+    """Tell whether a law couples the derivatives along different axes, as elasticity does."""
+    pairs = ((a % (p.dim + 1), b % (p.dim + 1), p.dim) for p in stiffness for a, b in p.law)
+    return comm.allreduce(any(i != j and dim not in (i, j) for i, j, dim in pairs), MPI.LOR)
 
 
 def speeds(
