@@ -28,7 +28,7 @@ from benchmarks.survey_model import Array
 SETTINGS = survey.OURS[1e-2]
 SHOT, SPOT = 1.0, (1.4, 0.5, 0.2, 0.05)  # the spot's x, z, radius, and share of the speed
 RECEIVERS = [(x, model.TOWED) for x in model.RECEIVERS]
-STEP, TIGHT = 1e-3, 1e-8  # of the central differences, and the tolerance of their solves
+STEP, TIGHT = 2e-4, 1e-8  # of the central differences, and the tolerance of their solves
 TOLERANCES, SHOTS = (1e-2, 1e-4), 8
 PARTS = {
     "the solve": ("gradients/setting.py", "solve"),
@@ -36,6 +36,7 @@ PARTS = {
     "the laws' derivatives": ("gradients/setting.py", "operators"),
     "the pairs": ("gradients/terms/operators.py", "pull"),
 }
+WAITING = {"waiting for the other rank": ("gradients/misfit.py", "_apart")}
 
 
 class Case:
@@ -112,6 +113,7 @@ def costs(data: Path) -> None:
         return
     peer = by_devito()
     both = f"ours {figures(**ours)}, Devito {figures(**peer)} with its compile"
+    both += f", and {peer['again']:.2f} s for a further shot"
     slopes = f"the slope of log(misfit) is {ours['slope']:.3f}, and Devito's {peer['slope']:.3f}"
     for name, shown, target in (("seconds", both, 1.0), ("memory", slopes, 0.5)):
         ratio, title = ours[name] / peer[name], f"one shot's gradient, over Devito's {name}"
@@ -132,7 +134,9 @@ def on_ranks(data: Path) -> None:
     figures = f"{one['seconds']:.1f} s on 1 rank, {two['seconds']:.1f} s on 2; "
     figures += f"the gradients' norms differ by {abs(two['norm'] / one['norm'] - 1):.0e}"
     ratio = one["seconds"] / two["seconds"]
-    measure.report(f"{SHOTS} shots, faster on 2 ranks", figures, ratio, "1.8", ratio >= 1.8)
+    title = f"{SHOTS} shots, faster on 2 ranks"
+    if not measure.report(title, figures, ratio, "at least 1.8", ratio >= 1.8):
+        measure.show_profile(measure.in_new_process(__name__, "profile", data, ranks=2)["profile"])
 
 
 def alone(job: str, observed: Array) -> dict[str, Any]:
@@ -140,11 +144,13 @@ def alone(job: str, observed: Array) -> dict[str, Any]:
     case, before = Case(MPI.COMM_SELF), measure.peak_memory()
     if job == "solve":
         return {"seconds": measure.timed(case.traces)[0], "before": before}
-    if job == "shots":  # the same data serve each shot, since only the cost counts
+    if job in ("shots", "profile"):  # the same data serve each shot, since only the cost counts
         places = np.linspace(0.3, model.WIDTH - 0.3, SHOTS)
         shots = [tmu.Shot(source(x), RECEIVERS, model.TIMES, observed) for x in places]
         options = {"tol": SETTINGS.tol, "comm": MPI.COMM_WORLD, "progress": False}
         with tmu.Misfit(case.problem, case.c, shots, **options) as misfit:
+            if job == "profile":
+                return {"profile": measure.profile(partial(misfit, misfit.x), PARTS | WAITING)}
             seconds, (_, gradient) = measure.once(partial(misfit, misfit.x))
         return {"seconds": seconds, "norm": np.linalg.norm(gradient)}
 

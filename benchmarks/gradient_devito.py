@@ -1,7 +1,7 @@
 """One shot's gradient by the acoustic solver of Devito's own examples, as a script for its venv.
 
-It keeps the wave at every step. It prints the seconds with the compile, the peak memory, and the
-derivative of the misfit's logarithm towards the true model, which our side must confirm.
+It keeps the wave at every step. It prints the seconds with the compile and without, the peak memory,
+and the derivative of the misfit's logarithm towards the true model, which our side must confirm.
 """
 
 import json
@@ -45,7 +45,11 @@ def main(shot: float, x: float, z: float, radius: float, depth: float) -> None:
 
     slope = np.sum(gradient * -2 * (true - guess) / guess**3) / (np.sum(residual.data**2) / 2)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(json.dumps({"seconds": seconds, "memory": memory, "slope": float(slope)}))
+    del wave
+    start = time.perf_counter()
+    solver.jacobian_adjoint(residual, solver.forward(save=True)[1])
+    again = time.perf_counter() - start
+    print(json.dumps({"seconds": seconds, "again": again, "memory": memory, "slope": float(slope)}))
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ figure.colorbar(picture, label="recovered − exact")
 right.loglog(counts, errors, "o-", label=f"ours, on {cells} cells")
 right.loglog([133, 624], [1.0e-5, 8.6e-6], "ks", label="Burman and Preuss, on 32 cells")
 right.set(xlabel="iterations", ylabel="error in L∞(L²)")
-right.legend(loc="upper right")
+right.legend(loc="center right")
 if MPI.COMM_WORLD.rank == 0:
     print(f"ours: {errors[-1]:.1e} in {len(iterates)} iterations")
     print("Burman and Preuss, on 32 cells: 1.0e-05 in 133 iterations, and 8.6e-06 in 624")
