@@ -1,7 +1,7 @@
 """One shot's gradient by the acoustic solver of Devito's own examples, as a script for its venv.
 
-It keeps the wave at every step. It prints the seconds with the compile and without, the peak memory,
-and the derivative of the misfit's logarithm towards the true model, which our side must confirm.
+It keeps the wave at every step. It prints the seconds with the compile and without, the peak
+memory, and the slope of the misfit's logarithm towards the true model, which ours must confirm.
 """
 
 import json

@@ -11,7 +11,16 @@ from dolfinx import fem, mesh
 from scipy.optimize import minimize
 
 from tests.gradients import cases
-from tmu_fem import Misfit, PointSource, ResolutionWarning, Ricker, Shot, WaveProblem, WaveSolver
+from tmu_fem import (
+    Misfit,
+    PointSource,
+    ResolutionWarning,
+    Ricker,
+    Shot,
+    WaveProblem,
+    WaveSolver,
+    linearize,
+)
 from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.interface import Evolution
 
@@ -58,6 +67,16 @@ def test_value_gradient_and_hessp_against_differences(capsys):
     assert value == pytest.approx(1 / 8, rel=1e-7)
     assert gradient @ (2 * best) == pytest.approx(1 / 4, rel=1e-6)
     assert "shot 1 of 2" in capsys.readouterr().err
+
+
+def test_traces_in_metres_and_in_pascals_both_count():
+    problem, (E, rho), (shot, _) = rod()
+    problem.sources, directions = shot.sources, [E.value * [1, 0.3], rho.value / 5]
+    reading = {"of": lambda u: ufl.as_vector([u, E[0] * u.dx(0)]), "tol": 1e-4}
+    with linearize(problem, [E, rho], POINTS, TIMES, **reading) as linear:
+        change = linear.change(directions)
+        gradients = linear.gradient(change / np.sum(change**2, axis=(0, 1)))
+    assert cases.dot(gradients, directions) == pytest.approx(2, rel=1e-3)
 
 
 def test_a_long_fit_holds_no_more_than_a_short_one():

@@ -23,7 +23,7 @@ from tmu_fem.gradients.controls import swapped
 from tmu_fem.gradients.setting import Setting
 from tmu_fem.gradients.temporal.band import band_of
 from tmu_fem.gradients.temporal.loads import Loads
-from tmu_fem.gradients.temporal.smoothing import smoothed
+from tmu_fem.gradients.temporal.smoothing import few_signals, low_rank
 from tmu_fem.gradients.temporal.timeline import Stretch, Timeline, impulses
 from tmu_fem.gradients.terms.data import Data
 from tmu_fem.gradients.terms.pointwise import Reading
@@ -42,7 +42,6 @@ from tmu_fem.wave.budget.shares import DEFAULT_TOL
 
 FOR_ACCELERATION = 10.0  # times finer is the tolerance of its change, which the norms do not see
 ADJOINT_SLACK = 4.0  # times the tolerance: it errs at the top of the band, where the wave is faint
-NEGLIGIBLE = 0.03  # of the tolerance: a singular value of the weights, beside the largest
 
 
 @guarded
@@ -107,7 +106,7 @@ class Linearization:
         self._bytes = sum(kept_bytes(window.evolution, size) for window in self._windows.all)
         reached = self.solution.error / max(self.solution._scale, TINY)
         tol = min(max(setting.options.tol or DEFAULT_TOL, reached), companion.LOOSEST)
-        self._options, self._eps = setting.options._replace(tol=tol), NEGLIGIBLE * tol
+        self._options = setting.options._replace(tol=tol)
         self._operators = setting.operators(problem, self._system)
         self._data = Data(problem, self._system, setting.controls, setting.compiled)
         self._reading = Reading(located, setting.quantity, setting.controls)
@@ -206,16 +205,15 @@ class Linearization:
         """Add up the gradient, for weights (points × components, times)."""
         setting, system, timeline = self._setting, self._system, self._timeline
         matrices, receivers, order = system.matrices, self._receivers, setting.order
-        left, singular, right = matrices.comm.bcast(np.linalg.svd(weights, full_matrices=False))
-        rank = np.count_nonzero(singular > self._eps * singular[0])
-        left, right = left[:, :rank], singular[:rank, None] * right[:rank]
-        self._reading.pull(self._windows, self._times, order, left, right)
+        band, is_near = self._band, self._band.is_near(self._times)
+        if self._reading:
+            factors = low_rank(matrices.comm, weights, band.eps)
+            self._reading.pull(self._windows, self._times, order, *factors)
 
         # An impulse at t = 0 must still act, so the adjoint then goes on a little.
-        is_near, band = self._band.is_near(self._times), self._band
-        end = timeline.end + is_near.any() / band.cutoff
-        signals = smoothed(band, timeline.end - self._times, right.T, end, is_near)
-        vectors = (receivers.matrix.T @ receivers.own(left)).T[:, matrices.free]
+        end, lags = timeline.end + is_near.any() / band.cutoff, timeline.end - self._times
+        mix, signals = few_signals(matrices.comm, band, lags, weights.T, end, is_near)
+        vectors = (receivers.matrix.T @ receivers.own(mix)).T[:, matrices.free]
         loads, zero = list(map(Term, vectors, signals)), np.zeros(matrices.free.size)
         store, (turned, damping) = setting.transposed(system)
         backwards = System(turned, end, zero, zero, loads, damping=damping)
@@ -229,7 +227,7 @@ class Linearization:
         if system.is_balanced and not order:
             direct = companion.static(system, setting.store, self._options, direct)
         self._data.pull(adjoint, timeline, self._operators, direct)
-        self._operators.pull(adjoint, self._motion(), timeline, self._band)
+        self._operators.pull(adjoint, self._motion(), timeline, band)
 
     def _push(self, status: Progress) -> Array:
         """Return the change in the controls' directions, by point, time and component."""

@@ -7,34 +7,60 @@ does not fit, does it stay an impulse.
 
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
 from tmu_fem.gradients.temporal.band import Band
-from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.volterra import legendre
 from tmu_fem.volterra.forcing import Forcing
 from tmu_fem.volterra.panels import POINTS, Panels
 
 PANEL_RADIANS = 10.0  # of the band's top
+NEGLIGIBLE = 0.03  # of the tolerance: a singular value of the weights, beside any one row
 AT_ONCE = 2**12  # samples
 
 
-def smoothed(
-    band: Band, times: Array, weights: Array, end: float, is_exact: Array | None = None
-) -> Iterator[Forcing]:
-    """Yield a signal on (0, `end`) for each column of the weights (times, signals).
+def smoothed(band: Band, times: Array, weights: Array, end: float) -> Iterator[Forcing]:
+    """Yield a signal on (0, `end`) for each column of the weights (times, signals)."""
+    edges, series = _filtered(band, times, weights, end)
+    return (Forcing(Panels(edges, own)) for own in np.ascontiguousarray(series.T))
 
-    The samples that are marked as exact become its impulses.
+
+def few_signals(
+    comm: MPI.Intracomm, band: Band, times: Array, weights: Array, end: float, is_exact: Array
+) -> tuple[Array, list[Forcing]]:
+    """Like `smoothed`, as a mix (columns, signals) of no more signals than the band has room for.
+
+    The samples that are marked as exact become their impulses. Collective.
     """
-    is_exact = np.zeros(times.size, bool) if is_exact is None else is_exact
     kicks, which = np.unique(times[is_exact], return_inverse=True)
     amounts = np.zeros((kicks.size, weights.shape[1]))
     np.add.at(amounts, which, weights[is_exact])
     edges, series = _filtered(band, times[~is_exact], weights[~is_exact], end)
-    for own, amount in zip(np.ascontiguousarray(series.T), amounts.T, strict=True):
+
+    # In L², where the band's part of an impulse has the square cutoff / π.
+    widths = np.diff(edges)[:, None] * np.pi / band.cutoff
+    scales = np.sqrt(widths / (2 * np.arange(POINTS) + 1))[..., None]
+    rows = np.vstack([amounts, (series * scales).reshape(scales.size, -1)])
+    mix, functions = low_rank(comm, rows.T, band.eps)
+    signals = []
+    for amount, scaled in zip(*np.hsplit(functions, [kicks.size]), strict=True):
+        own = np.ascontiguousarray((scaled.reshape(scales.shape) / scales)[..., 0].T)
         regular = None if is_exact.all() else Panels(edges, own)
-        yield Forcing(regular, impulses=np.column_stack([kicks, amount]), breaks=kicks)
+        signals.append(Forcing(regular, impulses=np.column_stack([kicks, amount]), breaks=kicks))
+    return mix, signals
+
+
+def low_rank(comm: MPI.Intracomm, rows: Array, tol: float) -> tuple[Array, Array]:
+    """Return two factors that hold each row well, however small: rows may differ in their units."""
+    sizes = np.abs(rows).max(axis=1, keepdims=True)
+    scaled = rows / np.maximum(sizes, TINY)
+    left, singular, right = comm.bcast(np.linalg.svd(scaled, full_matrices=False))
+    rank = np.count_nonzero(singular > NEGLIGIBLE * tol)
+    return sizes * left[:, :rank], singular[:rank, None] * right[:rank]
 
 
 def _filtered(band: Band, times: Array, weights: Array, end: float) -> tuple[Array, Array]:

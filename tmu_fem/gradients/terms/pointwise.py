@@ -57,11 +57,14 @@ class Reading:
         changes = ((control, control.change(quantity.expression)) for control in own)
         self._changes = [pair for pair in changes if not isinstance(pair[1], ufl.classes.Zero)]
 
+    def __bool__(self) -> bool:
+        return bool(self._changes)
+
     def pull(self, windows: Windows, times: Array, order: int, left: Array, right: Array) -> None:
         """Add to the sums, for the weights `left` (points × components, n) × `right` (n, times)."""
         located, u = self._located, self._quantity.u
         left = left.reshape(located.count, -1, len(right))[located.index]
-        for first in range(0, len(right) if self._changes else 0, AT_ONCE):
+        for first in range(0, len(right), AT_ONCE):
             for k, entries in enumerate(windows.sums(right[first : first + AT_ONCE], times, order)):
                 fields.owned(u.x)[:] = entries
                 u.x.scatter_forward()
