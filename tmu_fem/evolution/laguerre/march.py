@@ -38,10 +38,14 @@ class State(NamedTuple):
 
 
 class Losses:
-    """What damping adds to A, for a `ShiftedSolver`. `full` is the last, on all entries."""
+    """What damping adds to A, for a `ShiftedSolver`.
+
+    `full` is the last, on all entries, and `memory` marches what remembers with the same s.
+    """
 
     def __init__(self, matrices: Matrices, damping: Damping) -> None:
-        self._free, self._damping = matrices.free, damping
+        self._matrices, self._damping = matrices, damping
+        self.memory: Remembering | None = None
         terms = [(damping.alpha, matrices.full_M), (damping.beta, matrices.full_K)]
         self._viscous = [(f, A) for f, A in (*terms, (1.0, damping.matrix)) if f and A]
 
@@ -54,7 +58,9 @@ class Losses:
             for memory in self._damping.memories:
                 terms += memory.matrices(s, np.real, scratch)
             self.full = Operator.sum(terms, cleanup)
-        return self.full.restricted(self._free, cleanup)
+        if self._damping.memories:
+            self.memory = Remembering(self._matrices, self._damping.memories, s)
+        return self.full.restricted(self._matrices.free, cleanup)
 
 
 class Equation:
@@ -82,6 +88,7 @@ class Equation:
         self.solver.corrected = False  # what rounding does to A only changes the mass a little
         self.solver.set_shift(s**2, rtol, self.losses, self.system.damping.skew is None)
         self.s = float(np.sqrt(self.solver.shift))
+        self.memory = self.losses.memory if self.losses else None
         self.lifts = np.zeros((len(self.system.drivers), matrices.free.size))
         for H, (values, _) in zip(self.lifts, self.system.drivers, strict=True):
             force = matrices.full_K @ values + self.s**2 * (matrices.full_M @ values)
@@ -93,11 +100,6 @@ class Equation:
         """Return K x on the free entries."""
         matrices = self.system.matrices
         return (matrices.force(x) if self.accurate else matrices.full_K @ x)[self.free]
-
-    def memory(self, start: State) -> Remembering | None:
-        if not self.system.damping.memories:
-            return None
-        return Remembering(self.system, self.s, start.x, start.memory)
 
 
 class March:
@@ -115,7 +117,9 @@ class March:
             [equation.stiffness(H) for H in equation.lifts],
             (len(equation.lifts), self._offset.size),
         )
-        self._memory, masses = equation.memory(start), system.matrices.M.lumped
+        self._memory, masses = equation.memory, system.matrices.M.lumped
+        if self._memory:
+            self._memory.start(start.x, start.memory)
         self._twice_masses = None if masses is None else 2 * masses
 
     def start(self) -> tuple[Array, Array]:

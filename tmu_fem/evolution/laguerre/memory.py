@@ -7,45 +7,54 @@ A memory's g(p) is the same everywhere, so it commutes with its matrix and with 
 it to their products with the velocity. A step then takes one of each, and K's is at hand.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from tmu_fem.evolution.damping import Memory, Section, stretch
-from tmu_fem.evolution.system import System
+from tmu_fem.evolution.damping import Layer, Memory, Section
+from tmu_fem.evolution.system import Matrices
 from tmu_fem.runtime.checks import Array
 
 
 class Remembering:
-    """All memories of a system, from the displacement x. Without `states` they start from zero."""
+    """All memories of a system, for one s. `start` comes first. Collective."""
 
-    def __init__(self, system: System, s: float, x: Array, states: Sequence[Array]) -> None:
-        self._matrices, self._free = system.matrices, np.flatnonzero(system.matrices.free)
-        memories = system.damping.memories
+    def __init__(self, matrices: Matrices, memories: Sequence[Memory], s: float) -> None:
+        self._K, self._free = matrices.full_K, np.flatnonzero(matrices.free)
         self._of_matrices = [
-            (matrix, _Modulus(memory, s, (matrix @ x)[self._free]))
+            (matrix, _Modulus(memory, s, self._free.size))
             for matrix, memory in _merged(memories, lambda memory: memory.matrix)
         ]
-        self._of_layers = []
-        for layer, memory in _merged(memories, lambda memory: memory.layer):
-            blocks = zip(layer.filters, layer.read(x), strict=True)
-            self._of_layers.append((layer, [_Block(memory, s, *block) for block in blocks]))
-        for own, given in zip(self.states(), states, strict=bool(states)):
-            own[...] = given
-        for modulus in self._moduli():
-            modulus.predict()
+        self._of_layers = [
+            _Filtered(layer, memory, s, matrices.free.size)
+            for layer, memory in _merged(memories, lambda memory: memory.layer)
+        ]
+        self._moduli = [modulus for _, modulus in self._of_matrices]
+        self._moduli += [part.modulus for part in self._of_layers if part.modulus]
 
-    def states(self) -> list[Array]:
+    def start(self, x: Array, states: Sequence[Array]) -> None:
+        """Start from the displacement x, and from these `states`, or else from zero."""
+        for own, given in zip_longest(self.states(), states, fillvalue=0.0):
+            own[...] = given
+        for matrix, modulus in self._of_matrices:
+            modulus.start((matrix @ x)[self._free])
+        for part in self._of_layers:
+            if part.modulus:
+                part.modulus.start(part.read(x))
+
+    def states(self) -> list[Any]:
         """Return the arrays that hold the past, until the next step."""
-        filtered = [b.states for _, blocks in self._of_layers for b in blocks]
-        return [modulus.states for modulus in self._moduli()] + filtered
+        return [m.states for m in self._moduli] + [part.states for part in self._of_layers]
 
     def force(self) -> Array:
         """Return the force on the free entries at the next stage, if u stood still."""
-        parts = [layer.spread([b.force() for b in blocks]) for layer, blocks in self._of_layers]
-        total = sum(parts[1:], parts[0])[self._free] if parts else np.zeros(self._free.size)
+        parts = [part.force() for part in self._of_layers]
+        total = sum(parts[1:], parts[0]).take(self._free) if parts else np.zeros(self._free.size)
         for _, modulus in self._of_matrices:
             total += modulus.still
         return total
@@ -53,15 +62,12 @@ class Remembering:
     def advance(self, velocity: Array, elastic: Array | None = None) -> None:
         """Take the step with this velocity at the stage. `elastic` is K × it, where it is free."""
         for matrix, modulus in self._of_matrices:
-            is_known = matrix is self._matrices.full_K and elastic is not None
-            modulus.advance(elastic if is_known else (matrix @ velocity)[self._free])
-        for layer, blocks in self._of_layers:
-            for block, rate in zip(blocks, layer.read(velocity), strict=True):
-                block.advance(rate)
-
-    def _moduli(self) -> list["_Modulus"]:
-        in_layers = [b.modulus for _, blocks in self._of_layers for b in blocks if b.modulus]
-        return [modulus for _, modulus in self._of_matrices] + in_layers
+            if matrix is self._K and elastic is not None:
+                modulus.advance(elastic)
+            else:
+                modulus.advance((matrix @ velocity).take(self._free))
+        for part in self._of_layers:
+            part.advance(velocity)
 
 
 class _Modulus:
@@ -70,10 +76,9 @@ class _Modulus:
     The rows of its arrays are y, each y / (p + rate), and two for the inputs and the outputs.
     """
 
-    def __init__(self, memory: Memory, s: float, y: Array) -> None:
-        self._shape, rates = y.shape, memory.rates[:, None]
-        self._rows, self._next = np.zeros((2, rates.size + 3, y.size))
-        self._rows[0] = y.ravel()
+    def __init__(self, memory: Memory, s: float, size: int) -> None:
+        rates = memory.rates[:, None]
+        self._rows, self._next = np.zeros((2, rates.size + 3, size))
 
         # A step is linear, so take it with unit vectors.
         units = np.eye(rates.size + 2)
@@ -92,50 +97,84 @@ class _Modulus:
     @property
     def still(self) -> Array:
         """g(p) y at the next stage, if y stood still."""
-        return self._rows[-1].reshape(self._shape)
+        return self._rows[-1]
 
-    def predict(self) -> None:
-        """Find `still` from the `states`."""
+    def start(self, y: Array) -> None:
+        """Start from y and the present `states`."""
+        self._rows[0] = y
         self._rows[-1] = self._if_still @ self._rows[:-2]
 
-    def advance(self, rate: Any) -> Array:
+    def advance(self, rate: Array) -> Array:
         """Take the step with this rate of y at the stage. Return g(p) y there."""
-        self._rows[-2] = rate.ravel()
+        self._rows[-2] = rate
         np.matmul(self._step, self._rows[:-1], out=self._next)
         self._rows, self._next = self._next, self._rows
-        return self._rows[-2].reshape(self._shape)
+        return self._rows[-2]
 
 
-class _Block:
-    """Applies g(p) (H − 1) to a block's stresses y. Each of the `sections` of H has one state."""
+class _Filtered:
+    """Applies g(p) Σ Bᵀ (H − 1) D B of a `layer` to a vector of this `size`.
 
-    def __init__(self, memory: Memory, s: float, sections: Sequence[Section], y: Array) -> None:
-        self.modulus = None if memory.inertia else _Modulus(memory, s, y)
-        self.states = np.zeros((len(sections), *y.shape))
-        self._links = [(gain, 1 / (s + decay), s / (s + decay)) for gain, decay in sections]
-        self._of_input, of_states = stretch(sections, s), []
-        for k, (gain, _, kept) in enumerate(self._links):
-            factor = gain * kept * (1 + stretch(sections[k + 1 :], s))
-            # An inertia's input is the velocity, and its force is the rate of the output.
-            of_states.append(s * memory.inertia * (factor - gain) if memory.inertia else factor)
-        self._of_states = np.array(of_states)
+    The stresses of all blocks lie in a row. Each has a state for each section of H that acts on it.
+    """
+
+    def __init__(self, layer: Layer, memory: Memory, s: float, size: int) -> None:
+        self._layer, self._shapes = layer, [block.shape for block in layer.read(np.zeros(size))]
+        self._edges = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
+        self.modulus = None if memory.inertia else _Modulus(memory, s, self._edges[-1])
+
+        # Sections that only pass their input on fill up the blocks that have fewer.
+        gains, decays = np.zeros((2, max(map(len, layer.filters), default=0), self._edges[-1]))
+        for k, (gain, decay) in enumerate(zip(gains, decays, strict=True)):
+            blocks = zip(layer.filters, self._blocks(gain), self._blocks(decay), strict=True)
+            for sections, own_gain, own_decay in blocks:
+                own_gain[...], own_decay[...] = sections[k] if k < len(sections) else (0.0, 0.0)
+        self._step, self._output = _filter(Section(gains, decays), s, memory.inertia)
+        self._known = np.zeros(self._step.shape[1])
+        self.states, self._input = np.split(self._known, [self._step.shape[0]])
+
+    def read(self, u: Array) -> Array:
+        return np.concatenate([np.empty(0), *self._layer.read(u)], axis=None)
 
     def force(self) -> Array:
-        force = np.einsum("k...,k...->...", self._of_states, self.states)
-        if self.modulus:
-            force += self._of_input * self.modulus.still
-        return np.asarray(force)
+        self._input[:] = self.modulus.still if self.modulus else 0.0
+        return self._layer.spread(self._blocks(self._output @ self._known))
 
-    def advance(self, rate: Array) -> None:
-        passing = self.modulus.advance(rate) if self.modulus else rate
-        for k, (gain, step, kept) in enumerate(self._links):
-            state = self.states[k]
-            stage = kept * state
-            stage += step * passing
-            np.subtract(stage, state, out=state)
-            state += stage
-            if k + 1 < len(self._links):
-                passing += gain * stage
+    def advance(self, velocity: Array) -> None:
+        rates = self.read(velocity)
+        self._input[:] = self.modulus.advance(rates) if self.modulus else rates
+        self.states[:] = self._step @ self._known
+
+    def _blocks(self, row: Array) -> list[Array]:
+        spans = zip(self._edges, self._edges[1:], self._shapes, strict=False)
+        return [row[start:end].reshape(shape) for start, end, shape in spans]
+
+
+def _filter(sections: Section, s: float, inertia: float) -> tuple[sparse.csr_array, ...]:
+    """Return the matrices that take the states and the inputs to the next states, and to H − 1.
+
+    `sections` has the shape (sections, points). An `inertia`'s input is the velocity, and its force
+    is the rate of H − 1 times that.
+    """
+    count, points = sections.gain.shape
+    units = np.eye(count + 1)[..., None]  # a step is linear, so take it with unit vectors
+    rows = np.zeros((count + 1, count + 1, points))
+    passing, output = units[-1], rows[-1]
+    for k, (gain, decay) in enumerate(zip(*sections, strict=True)):
+        stage = (s * units[k] + passing) / (s + decay)
+        rows[k], passing = 2 * stage - units[k], passing + gain * stage
+        output += s * inertia * gain * (stage - units[k]) if inertia else gain * stage
+    if inertia:
+        output[-1] = 0.0
+
+    is_used = np.vstack([sections.gain != 0, np.ones(points, bool)])
+    numbers, size = np.cumsum(is_used).reshape(is_used.shape) - 1, np.count_nonzero(is_used)
+    rows = rows.transpose(0, 2, 1)
+    is_entry = (rows != 0) & is_used[..., None] & is_used.T
+    columns = np.broadcast_to(numbers.T.astype(np.int32), rows.shape)[is_entry]
+    starts = np.append(0, np.cumsum(is_entry.sum(axis=2)[is_used])).astype(np.int32)
+    whole = sparse.csr_array((rows[is_entry], columns, starts), (size, size))
+    return whole[: size - points], whole[size - points :]
 
 
 def _merged(

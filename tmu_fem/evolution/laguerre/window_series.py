@@ -170,8 +170,9 @@ class WindowSeries:
     def _memory(self, weights: Array, speeds: Array) -> list[Array]:
         """Return a sum of the memories' stages. Its weights were not known while marching."""
         equation = self._equation
-        if not (memory := equation.memory(self._start)):
+        if not (memory := equation.memory):
             return []
+        memory.start(self._start.x, self._start.memory)
         rates = (rate for _, block in self._vectors.rows(len(weights) + 1) for rate in block)
         next(rates)
         first, *later = np.convolve(weights, [0.5, 0.5])  # a stage is the mean of two states
