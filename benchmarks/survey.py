@@ -29,19 +29,18 @@ from benchmarks.survey_model import Array
 class Settings(NamedTuple):
     columns: int  # of cells in the model
     rows: int
+    grading: float  # the height of the lowest row, over that of the first
     degree: int
-    layer: float  # the PML's depth, in km
-    layer_cells: int
     tol: float
-    norm: str = "energy"
-    grading: float = 1.0  # the height of the lowest row, over that of the first
+    cells: int  # in time
 
 
 # By the error to be reached: the quickest that a search found, for either side.
 OURS = {
-    1e-2: Settings(columns=30, rows=12, degree=7, layer=0.1, layer_cells=1, tol=1e-2),
-    1e-3: Settings(columns=40, rows=16, degree=8, layer=0.15, layer_cells=2, tol=1e-3),
+    1e-2: Settings(columns=30, rows=10, grading=1.6, degree=7, tol=5e-2, cells=60),
+    1e-3: Settings(columns=34, rows=13, grading=2.0, degree=8, tol=7e-3, cells=80),
 }
+LAYER = 0.05  # the depth of the PML's one cell, in km
 DEVITO = {
     1e-2: {"h": 0.0125, "order": 8, "dt": 0.0028, "side": 0.8, "bottom": 1.1, "strength": 7},
     1e-3: {"h": 0.01, "order": 8, "dt": 0.0022, "side": 1.8, "bottom": 1.55, "strength": 2},
@@ -58,15 +57,13 @@ def problem(
     settings: Settings, *losses: Any, comm: MPI.Intracomm = MPI.COMM_WORLD
 ) -> tmu.WaveProblem:
     """Return the model without sources. Its mass is lumped on Gauss–Lobatto points."""
-    columns, rows, degree, layer, cells = settings[:5]
-    corners = [[-cells, 0], [columns + cells, rows + cells]]
-    counts, shape = [columns + 2 * cells, rows + cells], mesh.CellType.quadrilateral
-    domain = mesh.create_rectangle(comm, corners, counts, shape)
-    extent = model.WIDTH, model.DEPTH
-    widths = np.ones(columns), np.linspace(1, settings.grading, rows)
+    columns, rows, grading, degree = settings[:4]
+    corners, counts = [[-1, 0], [columns + 1, rows + 1]], [columns + 2, rows + 1]
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, counts, mesh.CellType.quadrilateral)
+    extent, widths = (model.WIDTH, model.DEPTH), (np.ones(columns), np.linspace(1, grading, rows))
     for x, own, size in zip(domain.geometry.x.T, widths, extent, strict=False):
-        edges = [-layer, 0, *(size * np.cumsum(own) / own.sum()), size + layer]
-        x[:] = np.interp(x, [-cells, *range(own.size + 1), own.size + cells], edges)
+        edges = [-LAYER, 0, *(size * np.cumsum(own) / own.sum()), size + LAYER]
+        x[:] = np.interp(x, np.arange(-1, own.size + 2), edges)
 
     V = fem.functionspace(domain, ("Lagrange", degree))
     x, z, _ = V.tabulate_dof_coordinates().T
@@ -87,7 +84,7 @@ def shots(settings: Settings, positions: Array, *losses: Any) -> Array:
     """Return the gathers, with shape (positions, RECEIVERS, TIMES)."""
     receivers = [(x, model.TOWED) for x in model.RECEIVERS]
     wavelet, gathers = tmu.Ricker(model.FREQUENCY, model.DELAY), []
-    options = {"tol": settings.tol, "norm": settings.norm, "progress": False}
+    options = {"tol": settings.tol, "cells": settings.cells, "progress": False}
     with tmu.WaveSolver(problem(settings, *losses)) as solver:
         for x in positions:
             sol = solver.solve(sources=tmu.PointSource([x, model.TOWED], wavelet), **options)

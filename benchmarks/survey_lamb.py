@@ -7,7 +7,6 @@ still right to `ACCURACY`, relative to each receiver's peak.
 
 import math
 from functools import partial
-from typing import Any
 
 from mpi4py import MPI
 
@@ -24,16 +23,19 @@ GROUNDS = {"a half-space": 1.0, "layered ground": 2.0}  # the speeds below the s
 FREQUENCY, T = 5.0, 1.0  # the surface wave has then just passed the last receiver
 RECEIVERS, TIMES = [(40.0, 0.0), (55.0, 0.0), (30.0, -30.0)], np.linspace(0, T, 201)
 CELL, DEGREE = 10.0, 4
-HALF_WIDTH, DEPTH, LAYER = 6, 4, 3  # in cells: the region of interest, and the PML around it
+HALF_WIDTH, DEPTH = 6, 4  # in cells: the region of interest
+LAYERS = {1.0: (5.0, 2), 2.0: (20.0, 3)}  # by contrast: the PML's depth in m, and its cells
 ACCURACY, TOL, REFERENCE_TOL, TARGET = 2e-3, 2e-3, 1e-5, 3.0
 PARTS = {
     "assembly and checks": ("assembly.py", "__init__"),
     "factor": ("shifted_solver.py", "set_shift"),
     "solves": ("shifted_solver.py", "solve"),
-    "Laguerre's error estimates": ("window_series.py", "quality"),
+    "the memories' forces": ("memory.py", "force"),
+    "the memories' steps": ("memory.py", "advance"),
+    "Laguerre's sketches": ("sketch.py", "local"),
     "Laguerre's compression": ("window_series.py", "compressed"),
     "modes": ("polynomial.py", "diagonalised"),
-    "time mesh": ("amplitudes.py", "adapted"),
+    "time mesh": ("amplitudes.py", "on"),
     "traces": ("solution.py", "at"),
 }
 
@@ -42,11 +44,17 @@ def lumped(degree: int) -> ufl.Measure:
     return ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1})
 
 
-def traces(contrast: float, half_width: int, depth: int, tol: float, damping: Any = None) -> Array:
-    """Solve in a box whose sizes are in cells."""
-    corners = CELL * np.array([[-half_width, -depth], [half_width, 0]])
-    counts, shape = [2 * half_width, depth], mesh.CellType.quadrilateral
+def traces(contrast: float, half_width: int, depth: int, tol: float, pml: bool = False) -> Array:
+    """Solve in a box whose sizes are in cells, and perhaps in a PML around it."""
+    thickness, layer = LAYERS[contrast] if pml else (0.0, 0)
+    box = CELL * np.array([[-half_width, -depth], [half_width, 0]])
+    corners = box + CELL * layer * np.array([[-1, -1], [1, 0]])
+    counts, shape = [2 * (half_width + layer), depth + layer], mesh.CellType.quadrilateral
     domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, counts, shape)
+    if pml:
+        x = domain.geometry.x[:, :2]
+        inside = np.clip(x, *box)
+        x[:] = inside + (x - inside) * thickness / (CELL * layer)
     V = fem.functionspace(domain, ("Lagrange", DEGREE, (2,)))
     mu = fem.Function(fem.functionspace(domain, ("DG", 0)))
     mu.interpolate(lambda x: DENSITY * (SHEAR_SPEED * np.where(x[1] < -SOIL, contrast, 1)) ** 2)
@@ -57,15 +65,14 @@ def traces(contrast: float, half_width: int, depth: int, tol: float, damping: An
         T=T,
         stiffness=2 * mu * (strains + ufl.div(u) * ufl.div(v)) * dx,
         mass=DENSITY * ufl.inner(u, v) * dx,
-        damping=damping,
+        damping=tmu.PML(box) if pml else None,
         sources=tmu.PointSource([0, 0], tmu.Ricker(FREQUENCY), direction=[0, -1e6]),
     )
     return tmu.solve_wave(problem, tol=tol, progress=False).at(RECEIVERS, TIMES)
 
 
 def with_layer(contrast: float) -> Array:
-    layer = tmu.PML(CELL * np.array([[-HALF_WIDTH, -DEPTH], [HALF_WIDTH, 0]]))
-    return traces(contrast, HALF_WIDTH + LAYER, DEPTH + LAYER, TOL, layer)
+    return traces(contrast, HALF_WIDTH, DEPTH, TOL, pml=True)
 
 
 def error(found: Array, exact: Array) -> float:

@@ -53,7 +53,7 @@ class Remembering:
 
     def force(self) -> Array:
         """Return the force on the free entries at the next stage, if u stood still."""
-        parts = [part.force() for part in self._of_layers]
+        parts = [part.still() for part in self._of_layers]
         total = sum(parts[1:], parts[0]).take(self._free) if parts else np.zeros(self._free.size)
         for _, modulus in self._of_matrices:
             total += modulus.still
@@ -63,11 +63,11 @@ class Remembering:
         """Take the step with this velocity at the stage. `elastic` is K × it, where it is free."""
         for matrix, modulus in self._of_matrices:
             if matrix is self._K and elastic is not None:
-                modulus.advance(elastic)
+                modulus.step(elastic)
             else:
-                modulus.advance((matrix @ velocity).take(self._free))
+                modulus.step((matrix @ velocity).take(self._free))
         for part in self._of_layers:
-            part.advance(velocity)
+            part.step(velocity)
 
 
 class _Modulus:
@@ -88,7 +88,7 @@ class _Modulus:
         output = memory.dashpot * rate + memory.spring * at_stage
         output += memory.strengths @ (at_stage - rates * stages[1:])
         new, self._if_still = 2 * stages - old, output[:-1]
-        self._step = np.vstack([new, output, self._if_still @ new])
+        self._transition = np.vstack([new, output, self._if_still @ new])
 
     @property
     def states(self) -> Array:
@@ -104,10 +104,10 @@ class _Modulus:
         self._rows[0] = y
         self._rows[-1] = self._if_still @ self._rows[:-2]
 
-    def advance(self, rate: Array) -> Array:
+    def step(self, rate: Array) -> Array:
         """Take the step with this rate of y at the stage. Return g(p) y there."""
         self._rows[-2] = rate
-        np.matmul(self._step, self._rows[:-1], out=self._next)
+        np.matmul(self._transition, self._rows[:-1], out=self._next)
         self._rows, self._next = self._next, self._rows
         return self._rows[-2]
 
@@ -129,21 +129,22 @@ class _Filtered:
             blocks = zip(layer.filters, self._blocks(gain), self._blocks(decay), strict=True)
             for sections, own_gain, own_decay in blocks:
                 own_gain[...], own_decay[...] = sections[k] if k < len(sections) else (0.0, 0.0)
-        self._step, self._output = _filter(Section(gains, decays), s, memory.inertia)
-        self._known = np.zeros(self._step.shape[1])
-        self.states, self._input = np.split(self._known, [self._step.shape[0]])
+        self._transition, self._output = _filter(Section(gains, decays), s, memory.inertia)
+        self._known = np.zeros(self._transition.shape[1])
+        self.states, self._input = np.split(self._known, [self._transition.shape[0]])
 
     def read(self, u: Array) -> Array:
         return np.concatenate([np.empty(0), *self._layer.read(u)], axis=None)
 
-    def force(self) -> Array:
+    def still(self) -> Array:
+        """Return its force at the next stage, if u stood still."""
         self._input[:] = self.modulus.still if self.modulus else 0.0
         return self._layer.spread(self._blocks(self._output @ self._known))
 
-    def advance(self, velocity: Array) -> None:
+    def step(self, velocity: Array) -> None:
         rates = self.read(velocity)
-        self._input[:] = self.modulus.advance(rates) if self.modulus else rates
-        self.states[:] = self._step @ self._known
+        self._input[:] = self.modulus.step(rates) if self.modulus else rates
+        self.states[:] = self._transition @ self._known
 
     def _blocks(self, row: Array) -> list[Array]:
         spans = zip(self._edges, self._edges[1:], self._shapes, strict=False)
