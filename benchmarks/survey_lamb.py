@@ -24,7 +24,7 @@ FREQUENCY, T = 5.0, 1.0  # the surface wave has then just passed the last receiv
 RECEIVERS, TIMES = [(40.0, 0.0), (55.0, 0.0), (30.0, -30.0)], np.linspace(0, T, 201)
 CELL, DEGREE = 10.0, 4
 HALF_WIDTH, DEPTH = 6, 4  # in cells: the region of interest
-LAYERS = {1.0: (5.0, 2), 2.0: (20.0, 3)}  # by contrast: the PML's depth in m, and its cells
+LAYERS = {1.0: (25.0, 3), 2.0: (40.0, 4)}  # by contrast: the PML's depth in m, and its cells
 ACCURACY, TOL, REFERENCE_TOL, TARGET = 2e-3, 2e-3, 1e-5, 3.0
 PARTS = {
     "assembly and checks": ("assembly.py", "__init__"),

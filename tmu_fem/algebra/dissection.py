@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tmu_fem.runtime.checks import Array
+from tmu_fem.runtime.checks import TINY, Array
 
 LEAF = 48  # unknowns: a smaller part costs more in calls than cutting it saves
-TIE = 1e-6  # of the mesh's size: cells whose centres are that close stay on one side of a cut
+TIE = 1e-6  # of the mesh's width: cells whose centres are that close stay on one side of a cut
 MOST_CUTS = 40
 
 
@@ -60,7 +60,7 @@ def _common(a: Array, b: Array) -> Array:
 def _leaves(cells: Cells, most: float) -> Array:
     """Return each cell's part, of at `most` so many cells. All are equally deep."""
     centres = cells.centres - cells.centres.min(axis=0)
-    places = np.rint(centres / (TIE * centres.max() or 1.0)).T
+    places = np.rint(centres / np.maximum(TIE * centres.max(axis=0), TINY)).T
     orders = [np.argsort(along, kind="stable") for along in places]
     parts, own = np.ones(1, np.int64), np.zeros(len(centres), np.int64)  # `own` indexes `parts`
     corners = cells.corners.copy()  # each part gets its own numbers for them

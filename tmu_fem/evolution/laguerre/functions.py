@@ -156,3 +156,8 @@ class Kernels:
         self._last = None  # free it first
         self._last = Kernel(s, length, eps)
         return self._last
+
+    def trim(self, most: float) -> None:
+        """Forget the kernel if it has more than so many bytes."""
+        if self._last and self._last.values.nbytes + self._last.integrals.nbytes > most:
+            self._last = None

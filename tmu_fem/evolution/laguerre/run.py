@@ -26,6 +26,7 @@ TAPER_SHARE, SIGNAL_SHARE = 0.1, 1e-3  # of the tolerance: what must not show in
 COMPRESSION_SHARE = 1 - MARCH_SHARE
 STALLED = 0.5  # of the error of the stage before: what kinks leave falls more slowly than that
 FOR_SERIES = 0.7  # of the memory: the rest is left to the time mesh
+FOR_KERNEL = 0.03  # of the memory: a smaller one is kept for the next solve
 NORM_SAMPLES = 200  # in a window
 RESOLUTION = 1e-14  # of the norm, for each term: differences below that are noise
 
@@ -60,6 +61,7 @@ class Run:
         self.evolutions: list[Evolution] = []
         self.too_narrow = self.is_cramped = False
         self._march(signals, spans, goal, tol)
+        kernels.trim(FOR_KERNEL * goal.memory)
         self.estimate: Estimate = equation.system.matrices.comm.bcast(self._estimate())
 
     def _march(self, signals: Signals, spans: list[Span], goal: Goal, tol: float) -> None:
