@@ -10,7 +10,6 @@ it to their products with the velocity. A step then takes one of each, and K's i
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -39,15 +38,15 @@ class Remembering:
 
     def start(self, x: Array, states: Sequence[Array]) -> None:
         """Start from the displacement x, and from these `states`, or else from zero."""
-        for own, given in zip_longest(self.states(), states, fillvalue=0.0):
-            own[...] = given
+        for k, own in enumerate(self.states()):
+            own[...] = states[k] if states else 0.0
         for matrix, modulus in self._of_matrices:
             modulus.start((matrix @ x)[self._free])
         for part in self._of_layers:
             if part.modulus:
                 part.modulus.start(part.read(x))
 
-    def states(self) -> list[Any]:
+    def states(self) -> list[Array]:
         """Return the arrays that hold the past, until the next step."""
         return [m.states for m in self._moduli] + [part.states for part in self._of_layers]
 
