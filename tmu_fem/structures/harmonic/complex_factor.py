@@ -13,15 +13,13 @@ from tmu_fem.runtime.checks import TINY, Array
 from tmu_fem.structures.harmonic.pencil import Pencil
 from tmu_fem.structures.harmonic.subspace import Subspace
 
-OFF_AXIS = 0.01  # Re p / ω: enough to make Z regular at any resonance
-
 
 class ComplexFactor:
-    """Nearly inverts Z at the frequency `omega`, on the free entries. Collective."""
+    """Inverts Z(p), on the free entries. Collective."""
 
-    def __init__(self, pencil: Pencil, omega: float, cleanup: ExitStack) -> None:
+    def __init__(self, pencil: Pencil, p: complex, cleanup: ExitStack) -> None:
         with ExitStack() as scratch:
-            real, imaginary = _parts(pencil, (OFF_AXIS + 1j) * omega, scratch)
+            real, imaginary = _parts(pencil, p, scratch)
             negated = Operator.sum([(-1.0, imaginary)], scratch)
             blocks = [[real.matrix, negated.matrix], [imaginary.matrix, real.matrix]]
             nest = PETSc.Mat().createNest(blocks, comm=real.matrix.comm)

@@ -29,10 +29,12 @@ PROBES = 6  # solves for a check, at most
 SETTLED, FAR = 0.1, 1e3  # times the goal: a check that finds less or more may end early
 UNSEEN = 100  # the largest gain that we allow for a resonance which the basis has not found
 REAL_VECTORS = 200  # past so many, factors at the frequencies themselves are the quicker way
-COUPLED_VECTORS = 100  # the same, where each frequency takes a dense solve; with a layer, none
+COUPLED_VECTORS = 100  # the same, where each frequency takes a dense solve
+OFF_AXIS = 0.01  # Re p / ω of such a factor: enough to make Z regular at any resonance
 MOMENTS, POLISH = 6, 2  # solves with such a factor: for `add_moments`, and for the true residuals
 NEAR = 0.25  # such a factor serves within this share of its ω
 FEWEST_NEAR = 24  # more vectors from such factors between two checks
+ON_AXIS, SOLUTIONS = 1e-11, 5  # beside a layer: that share, and the factors between two checks
 ROOT_STEPS = 4  # solves with each shift between two comparisons, which gain a digit or more
 SPACING, MOST_SHIFTS = 300.0, 4  # of the further shifts that modal damping needs
 STALLED, PATIENCE = 1e-8, 3  # a relative residual that may be rounding, and checks without gain
@@ -77,6 +79,7 @@ class Sweep:
         self._options, self._status, self._cleanup = options, status, cleanup
         self._all, self._comm = np.arange(self._pencil.omega.size), self._pencil.matrices.comm
         self._random = np.random.default_rng(0)
+        self._gaps = np.ones(self._all.size)  # in log ω, to the nearest one that has had a factor
 
     def run(self) -> Outcome:
         space, count = self._space, self._all.size
@@ -165,8 +168,11 @@ class Sweep:
     def _grow(self, excess: Array, weights: Array) -> None:
         """Add vectors for the frequencies that miss their goals, the worst first."""
         space, omega, damping = self._space, self._pencil.omega, self._pencil.damping
+        if damping.has_layer and not self._options:
+            self._add_solutions(excess, weights)
+            return
         count = max(FEWEST_STEPS, int(GROWTH * space.size))
-        limit = 0 if damping.has_layer else REAL_VECTORS if damping.is_modal else COUPLED_VECTORS
+        limit = REAL_VECTORS if damping.is_modal else COUPLED_VECTORS
         stays_real = self._options or space.size <= limit or not omega[excess.argmax()]
         if stays_real or damping.ratio:
             self._steps(count, excess, weights, None)
@@ -177,12 +183,29 @@ class Sweep:
             centre = omega[excess.argmax()]
             near = np.abs(omega - centre) <= NEAR * centre
             with ExitStack() as cleanup:
-                factor = ComplexFactor(self._pencil, centre, cleanup)
+                factor = ComplexFactor(self._pencil, (OFF_AXIS + 1j) * centre, cleanup)
                 others = self._random.permutation(np.flatnonzero(near & (omega != centre)))
                 targets = [int(excess.argmax()), *others[: MOMENTS - 1]]
                 add_moments(space, factor, targets[: (self._most - space.size) // 2])
                 self._steps(POLISH, excess * near, weights, factor)
             excess = excess * ~near
+
+    def _add_solutions(self, excess: Array, weights: Array) -> None:
+        """Add the very solutions at a few frequencies that miss their goals and lie far apart.
+
+        They span the others' as interpolation would. A layer's Z has so many terms that a factor
+        from nearby gives vectors which serve their own frequency alone.
+        """
+        omega, left = self._pencil.omega, excess * (excess > 1)
+        for _ in range(min(SOLUTIONS, np.count_nonzero(left))):
+            if self._space.size >= self._most:
+                return
+            index = (left * np.sqrt(self._gaps + ON_AXIS)).argmax()
+            with ExitStack() as cleanup:
+                factor = ComplexFactor(self._pencil, (ON_AXIS + 1j) * omega[index], cleanup)
+                self._steps(1, excess * (self._all == index), weights, factor)
+            self._gaps = np.minimum(self._gaps, np.abs(np.log(omega / omega[index])))
+            left[index] = 0.0
 
     def _steps(
         self, count: int, excess: Array, weights: Array, factor: ComplexFactor | None
