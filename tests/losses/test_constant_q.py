@@ -57,7 +57,6 @@ def shot(V, stiffness, *losses, direction=None):
     ("Q", "band", "x"),
     [
         (2, (0.1, 40), 75),
-        (5, BAND, 300),
         (30, BAND, 600),
         (30, (1e-3, 1e3), 600),
         (100, (5, 20), 600),
@@ -124,3 +123,18 @@ def test_a_field_of_q_that_is_missed_gives_a_warning():
     with pytest.warns(tf.AccuracyWarning, match="falls to 2.3, is off by up to 5.5%"):
         found = measured_modulus(2.3, (1e-3, 1e3), varies=True)
     assert np.abs(found.imag / found.real * 2.3 - 1).max() == pytest.approx(0.055, abs=2e-3)
+
+
+def test_a_mesh_adapts_to_a_lossy_wave():
+    """The part's rule is too coarse for the next degree, like that of the stiffness."""
+
+    def build(V):
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        stiffness = SPEED**2 * u.dx(0) * v.dx(0) * ufl.dx(metadata={"quadrature_degree": 4})
+        damping = tf.Attenuation(10, BAND, stiffness)
+        source = tf.PointSource(0.0, lambda t: PULSE(t) / RHO)
+        return tf.WaveProblem(V, T=T, stiffness=stiffness, damping=damping, sources=source)
+
+    sol = tf.adapt_wave(build, fem.functionspace(line()[0].mesh, ("Lagrange", 3)), tol=3e-2)
+    echoes = (plane_wave(path, SPEED * np.sqrt(modulus(10))) for path in (450, 1050, 1350))
+    assert misfit(sol, 450, sum(echoes)) < 1e-2

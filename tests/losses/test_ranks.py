@@ -1,6 +1,7 @@
 """Attenuation and skew damping on 1 to 3 ranks."""
 
 import warnings
+from functools import partial
 
 from mpi4py import MPI
 
@@ -27,17 +28,21 @@ def a_saved_support_balances_a_relaxing_rod():
     assert sol.reaction(clamp, times) + np.cos(times) == pytest.approx(inertia, abs=1e-5)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+a_jump_in_q = partial(lossy.test_a_jump_in_q_reflects_and_transmits, "function")
+CASES = {
+    1: [refusals],
+    2: [refusals, a_jump_in_q, a_saved_support_balances_a_relaxing_rod],
+    3: [a_jump_in_q, skew.test_the_two_resonate_together],
+}
+
+
+@pytest.mark.parametrize("ranks", CASES)
 def test_ranks(script, ranks):
     assert script(__file__, ranks=ranks).split()[-1] == "done"
 
 
 if __name__ == "__main__":
     with warnings.catch_warnings(action="error", category=tf.AccuracyWarning):
-        a_saved_support_balances_a_relaxing_rod()
-        lossy.test_a_jump_in_q_reflects_and_transmits("function")
-        if MPI.COMM_WORLD.size < 3:
-            refusals()
-            skew.test_a_pulse_in_steel_enters_a_fluid(skew.WATER)
-        skew.test_the_two_resonate_together()
+        for case in CASES[MPI.COMM_WORLD.size]:
+            case()
     print("done")

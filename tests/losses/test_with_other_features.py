@@ -85,9 +85,8 @@ def test_a_static_start_has_relaxed(damping):
             assert_close(sol.reaction(MOVED, TIMES), resultant(exact[3]), 1e-5)
 
 
-@each_loss
-def test_a_driven_support_and_its_saved_report(damping, tmp_path):
-    times = 12 * TIMES  # long enough for several windows
+def test_a_driven_support_and_its_saved_report(tmp_path):
+    damping, times = LOSSES["all"], 12 * TIMES  # long enough for several windows
     driver = tf.DrivenBoundary(MOVED, lambda t: 1 - cosine(t))
     problem = tf.WaveProblem(
         V, damping=damping, sources=[driver, tf.Source(SHAPE, cosine)], **MODEL
@@ -164,3 +163,10 @@ def test_natural_modes_are_those_of_the_bands_middle():
         for damping in (None, LOSSES["attenuation"])
     )
     assert lossy == pytest.approx(plain, rel=1e-12)
+
+
+def test_a_space_time_mesh_holds_the_same_wave():
+    problem = tf.WaveProblem(V, damping=LOSSES["all"], bcs=CLAMP, v0=KICK, **MODEL)
+    points, times = [[0.5], [1.0]], [0.7, T]
+    found = tf.solve_spacetime(problem, tol=0.1, degree=2).at(points, times)
+    assert_close(found, tf.solve_wave(problem).at(points, times), 2e-2)

@@ -110,11 +110,12 @@ def test_a_layer_against_dense_solves(dim):
 
     axes, exact = terms.memories[0].layer.profile.at(rule.x()), []
     for p in 2j * np.pi * sol.frequencies:
-        s = np.array([1 + sigma / (p + shift) for sigma, shift in axes])
+        s = np.array([axis.at(p) for axis in axes])
         law = (s.prod(axis=0) * np.vstack([p * (p + 0.1) + 0 * s[0], (1 + 1e-3 * p) / s**2])).T
         exact.append(np.linalg.solve(matrix(law.real) + 1j * matrix(law.imag), F))
     K, M = matrix([0] + [1] * dim), matrix([1] + [0] * dim)
     assert sol.converged and (true_errors(sol, V, exact, K, M) <= sol.errors + 1e-9).all()
+    assert sol.modes <= 4 * sol.frequencies.size
 
 
 def test_a_wide_band_goes_on_with_factors_at_its_frequencies(monkeypatch):

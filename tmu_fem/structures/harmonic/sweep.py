@@ -197,7 +197,7 @@ class Sweep:
         from nearby gives vectors which serve their own frequency alone.
         """
         omega, left = self._pencil.omega, excess * (excess > 1)
-        for _ in range(min(SOLUTIONS, np.count_nonzero(left))):
+        for _ in range(min(SOLUTIONS, int(np.count_nonzero(left)))):
             if self._space.size >= self._most:
                 return
             index = (left * np.sqrt(self._gaps + ON_AXIS)).argmax()
