@@ -135,6 +135,6 @@ def test_a_mesh_adapts_to_a_lossy_wave():
         source = tf.PointSource(0.0, lambda t: PULSE(t) / RHO)
         return tf.WaveProblem(V, T=T, stiffness=stiffness, damping=damping, sources=source)
 
-    sol = tf.adapt_wave(build, fem.functionspace(line()[0].mesh, ("Lagrange", 3)), tol=3e-2)
+    sol = tf.adapt_wave(build, fem.functionspace(line()[0].mesh, ("Lagrange", 3)), tol=1e-2)
     echoes = (plane_wave(path, SPEED * np.sqrt(modulus(10))) for path in (450, 1050, 1350))
     assert misfit(sol, 450, sum(echoes)) < 1e-2
