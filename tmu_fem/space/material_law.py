@@ -136,7 +136,7 @@ def entries_of(
     }
 
 
-def values_of(entries: dict[Entry, Any], evaluate: Evaluator, given: dict[Any, Array]) -> Array:
+def values_of(entries: dict[Any, Any], evaluate: Evaluator, given: dict[Any, Array]) -> Array:
     """Return them with shape (points, entries). Some terminals may be `given` at the points."""
     known = {node: _Given(node, values) for node, values in given.items()}
     return evaluate(_substituted(ufl.as_vector(list(entries.values())), known))

@@ -31,6 +31,7 @@ from tmu_fem.wave.budget import time_mesh
 from tmu_fem.wave.budget.shares import Budget
 from tmu_fem.wave.budget.stopping import Stopping
 from tmu_fem.wave.budget.verdict import Verdict
+from tmu_fem.wave.open_sides.watch import blaming_layer
 from tmu_fem.wave.options import Options
 
 
@@ -85,7 +86,8 @@ def solve(
             budget.begin(assembled.error)
             goal = Stopping(budget)
             method = (certified if options.certify else Cheapest)(system, workspace, goal, status)
-            evolutions, estimate = method.evolve(goal)
+            with blaming_layer(system):
+                evolutions, estimate = method.evolve(goal)
             if not budget.tighten_sources(estimate):
                 break
             del method, evolutions

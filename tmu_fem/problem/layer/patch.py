@@ -122,8 +122,8 @@ class Patch:
                     weights = D * (1 if left is None else left) * (1 if right is None else right)
                     own[t, r] = own.get((t, r), 0) + weights
         total = sparse.csr_array((size, size))
-        for (test, trial), weights in terms.items():
-            for block in _blocks(self._components[test], self._components[trial], weights, size):
+        for (test, trial), own in terms.items():
+            for block in _blocks(self._components[test], self._components[trial], own, size):
                 total += block
         return total
 

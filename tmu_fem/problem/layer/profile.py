@@ -5,7 +5,7 @@ steep profile reflects from a coarse mesh by itself, so the head is gentle. A st
 takes the grazing waves of a long side. Its shift also stretches the real axis, for the evanescent
 waves that travel with them. The numbers are fitted to the discrete reflection of a point source.
 
-In a solid some waves run backwards, and a perfect layer amplifies them: those of a mesh's own scale,
+In a solid some waves run backwards, and a perfect layer amplifies them: those at the mesh's scale,
 and those that soft ground guides. So there a side's rear, which little reaches from the box, also
 stretches the other axes. Those numbers are fitted to Lamb's problem, with speeds that differ up to
 threefold: a rear that begins sooner reflects more than 2e-3, and a later one lets the waves grow.

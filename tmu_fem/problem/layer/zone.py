@@ -5,6 +5,7 @@ they miss how the field spreads. The depth hardly matters. Plane waves do not sp
 We fitted the error `static_error` / (1 + (ω/ω₀)²) to point sources, with 3 to 12 nodes across.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from itertools import product
 
@@ -36,13 +37,17 @@ class Zone:
         shares: (sides, owned dofs): how far through each side a dof is. It is zero in the cells
             that hold a part of the box.
         corner: ω₀, of the worst side.
+        crossing_rate: c/depth, likewise.
     """
 
     def __init__(self, V: fem.FunctionSpace, extent: Extent, profile: Profile) -> None:
-        self.sides, axes = extent.sides, sorted({side.axis for side in extent.sides})
-        size = max(extent.widths[axes].min() / 2, *(side.depth for side in self.sides))
+        self.sides, axes = extent.sides, Counter(side.axis for side in extent.sides)
+        radius = min(extent.widths[axis] / layers for axis, layers in axes.items())  # with mirrors
+        size = max(radius, *(side.depth for side in self.sides))
         nodes = np.maximum([side.nodes for side in self.sides], 1.0)
         self.corner = float(CORNER * (profile.speeds / nodes**2).max() / size)
+        self.crossing_rate = float((profile.speeds / [side.depth for side in self.sides]).max())
+        self.is_solid = profile.is_solid
         self.static_error = STATIC_ERROR[len(axes)]
 
         x, self._components = _nodes(V, extent.cells)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tmu_fem.evolution.interface import Norm
 from tmu_fem.results.windows import Window, Windows
 from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import Array
@@ -17,8 +18,10 @@ class History(NamedTuple):
 
     times: Array
     weights: Array
+    noise: Array  # the mean square of the time mesh's error in the cell, in energy
     strain: Array  # uᵀKu
     kinetic: Array  # u̇ᵀMu̇
+    displacement: Array  # uᵀMu
     readings: Array  # (2, probes, times): the probes' products with u − u0 and with u̇
     pulls: Array  # (2, drivers, times): those of the drivers' lifts with Ku and with Mu̇
 
@@ -35,16 +38,17 @@ def history(windows: Windows, probes: Array) -> History:
 
         gauss, widths = legendre.gauss(windows.degree + 1), np.diff(nodes)[:, None]
         times = nodes[:-1, None] + widths * (1 + gauss.points) / 2
-        rule = np.reshape([times, widths * gauss.weights], (2, -1))
+        noise = window.amplitudes.cell_errors[Norm.ENERGY, :, None] / widths
+        rule = np.reshape(np.broadcast_arrays(times, widths * gauss.weights, noise), (3, -1))
         batches = min(rule.shape[1] * factors.shape[1] // AT_ONCE + 1, rule.shape[1])
         parts += [_at(window, factors, *batch) for batch in np.array_split(rule, batches, axis=1)]
     return History(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
 
-def _at(window: Window, factors: Array, times: Array, weights: Array) -> History:
+def _at(window: Window, factors: Array, times: Array, weights: Array, noise: Array) -> History:
     evolution = window.evolution
     state, signals = window.amplitudes(times), evolution.lifts.at(times)
-    strain, kinetic, _ = evolution.terms(state, signals)
+    terms = evolution.terms(state, signals)
     whole = np.concatenate([state, signals], axis=2).mT
     of_lifts = np.concatenate([evolution.coupling, evolution.lifts.gram], axis=2)
-    return History(times, weights, strain, kinetic, factors @ whole, of_lifts[:, 1:] @ whole)
+    return History(times, weights, noise, *terms, factors @ whole, of_lifts[:, 1:] @ whole)
