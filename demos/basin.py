@@ -89,7 +89,7 @@ t, stations = np.linspace(0, T, 641), np.linspace(-4000, 4000, 17)
 traces = sol.at(np.column_stack([stations, 0 * stations]), t)
 peaks = np.linalg.norm(traces, axis=2).max(axis=1)
 X, Y = np.meshgrid(np.linspace(-SIDE, SIDE, 240), np.linspace(-BOTTOM, 0, 100))
-moments = [2.4, 6.0]
+moments = [2.2, 5.0]
 speeds = np.linalg.norm(sol.at(np.column_stack([X.ravel(), Y.ravel()]), moments), axis=2)
 
 if ground.comm.rank == 0:
@@ -106,9 +106,11 @@ if ground.comm.rank == 0:
         )
         axes[key].plot(*outline, color="0.2", lw=0.8)
         axes[key].plot(*np.divide(focus, 1e3), "*", color="tab:cyan", ms=10)
-        axes[key].set(
-            aspect="equal", xlabel="$x$ (km)", ylabel="$y$ (km)", title=f"$t$ = {moment} s"
-        )
+        axes[key].set(aspect="equal", ylabel="$y$ (km)", title=f"$t$ = {moment} s")
+    axes["B"].set_xlabel("$x$ (km)")
+    axes["B"].annotate("focus", np.divide(focus, 1e3), (8, -3), textcoords="offset points")
+    axes["B"].text(-4.3, -1.1, "rock")
+    axes["B"].annotate("sediment", (1.5, -0.35), (2, -1.1), arrowprops={"arrowstyle": "-"})
     figure.colorbar(
         picture, ax=[axes["A"], axes["B"]], label="speed (m/s)", extend="max", shrink=0.8
     )
@@ -120,7 +122,13 @@ if ground.comm.rank == 0:
             xlabel="$t$ (s)",
             ylabel="station (km)",
             xlim=(0, T),
-            title=f"{name} velocity; red on sediment",
+            ylim=(-5, 4.6),
+            yticks=range(-4, 5),
+            title=f"{name} velocity",
         )
+    lines = axes["D"].lines
+    axes["D"].legend(
+        [lines[0], lines[8]], ["on rock", "on sediment"], loc="lower center", ncols=2, frameon=False
+    )
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/basin.png")
