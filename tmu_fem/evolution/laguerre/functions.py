@@ -4,6 +4,7 @@ A frequency ω at the time t is carried by the terms near k = t(s² + ω²)/(2s)
 tapered off at N terms is a low-pass filter, whose band narrows as time goes on.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -103,6 +104,12 @@ class Kernel:
     def factors(self, count: int) -> Array:
         """Return the probes' `factors` in a tapered sum of `count` terms."""
         return self.probes.factors[:, : count + 1] * np.append(1.0, self.taper(count))[:, None]
+
+    @cached_property
+    def at_end(self) -> Array:
+        """Each stage's factors of the terms in ẋ at the window's end: (stages, terms)."""
+        tapers = [np.pad(self.taper(count), (0, self.stages[-1] - count)) for count in self.stages]
+        return np.array(tapers) * self.probes.factors[1, 1:, -1]
 
     def snapshots(self, count: int, sums: int) -> Array:
         """Return the `factors` of s x and of ẋ all over the window, as so many random `sums`.

@@ -5,7 +5,6 @@ coefficients of F. That step is far too long to follow the wave, but summing the
 error. The matrix is A = s²M + sC + K. We march x = u − u0.
 """
 
-from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -34,7 +33,7 @@ class State(NamedTuple):
     x: Array
     velocity: Array
     moved: Array  # how far each driver has
-    memory: Sequence[Array] = ()  # the states of a `Remembering`; none for zeros
+    memory: Array | None = None  # the state of a `Remembering`; None for zeros
 
 
 class Losses:

@@ -19,6 +19,8 @@ from tmu_fem.evolution.damping import Layer, Memory, Section
 from tmu_fem.evolution.system import Matrices
 from tmu_fem.runtime.checks import Array
 
+AT_ONCE = 8  # states that join the sums in one product: each is several vectors long
+
 
 class Remembering:
     """All memories of a system, for one s. `start` comes first. Collective."""
@@ -36,19 +38,20 @@ class Remembering:
         self._moduli = [modulus for _, modulus in self._of_matrices]
         self._moduli += [part.modulus for part in self._of_layers if part.modulus]
 
-    def start(self, x: Array, states: Sequence[Array]) -> None:
-        """Start from the displacement x, and from these `states`, or else from zero."""
-        for k, own in enumerate(self.states()):
-            own[...] = states[k] if states else 0.0
+    def start(self, x: Array, state: Array | None) -> None:
+        """Start from the displacement x, and from a `state`, or else from zero."""
+        first = 0
+        for own in self._states():
+            own.flat = 0.0 if state is None else state[first : (first := first + own.size)]
         for matrix, modulus in self._of_matrices:
             modulus.start((matrix @ x)[self._free])
         for part in self._of_layers:
             if part.modulus:
                 part.modulus.start(part.read(x))
 
-    def states(self) -> list[Array]:
-        """Return the arrays that hold the past, until the next step."""
-        return [m.states for m in self._moduli] + [part.states for part in self._of_layers]
+    def state(self) -> Array:
+        """Return all that holds the past, as one vector."""
+        return np.concatenate(self._states(), axis=None)
 
     def force(self) -> Array:
         """Return the force on the free entries at the next stage, if u stood still."""
@@ -67,6 +70,38 @@ class Remembering:
                 modulus.step((matrix @ velocity).take(self._free))
         for part in self._of_layers:
             part.step(velocity)
+
+    def _states(self) -> list[Array]:
+        return [m.states for m in self._moduli] + [part.states for part in self._of_layers]
+
+
+class StateSums:
+    """Sums of a memory's stages, one for each row of `weights` (sums, steps).
+
+    Which sum a window needs is known only when its march is over.
+    """
+
+    def __init__(self, memory: Remembering, weights: Array) -> None:
+        self._memory, first = memory, memory.state()
+        # A stage is the mean of two states.
+        self._weights = (np.pad(weights, [(0, 0), (1, 0)]) + np.pad(weights, [(0, 0), (0, 1)])) / 2
+        self._sums, self._waiting, self._done = np.zeros((len(weights), first.size)), [first], 0
+
+    def add(self) -> None:
+        """Take in the step that the memory has just made."""
+        self._waiting.append(self._memory.state())
+        if len(self._waiting) == AT_ONCE:
+            self._flush()
+
+    def total(self, row: int) -> Array:
+        self._flush()
+        return self._sums[row].copy()
+
+    def _flush(self) -> None:
+        if self._waiting:
+            steps = slice(self._done, self._done + len(self._waiting))
+            self._sums += self._weights[:, steps] @ np.array(self._waiting)
+            self._waiting, self._done = [], steps.stop
 
 
 class _Modulus:

@@ -80,12 +80,13 @@ class Run:
             kernel = self._kernels.get(equation.s, end - start, TAPER_SHARE * tol / len(spans))
             expansion = signals.expand(kernel, start, smooth_until)
             level = Loudness(sizes, so_far[-1] * (end - start) / system.T, SIGNAL_SHARE * tol)
-            series = WindowSeries(equation, kernel, state, expansion, level, sketcher)
+            is_last = number == len(spans) - 1
+            series = WindowSeries(equation, kernel, state, expansion, level, sketcher, is_last)
             for tally in (self._tally, self._lenient):
                 tally.begin(start, end, so_far[-1], so_far[number])
             count, quality = self._converge(series, kernel, f"t = {end:.3g}")
 
-            is_last, allowed = number == len(spans) - 1, self._compression(quality, goal.norm)
+            allowed = self._compression(quality, goal.norm)
             kept = series.compressed(count, allowed, max(room if is_last else room / 2, 0.0))
             self.is_cramped |= kept.is_cramped
             for tally in (self._tally, self._lenient):

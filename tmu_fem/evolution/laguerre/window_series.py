@@ -16,6 +16,7 @@ from tmu_fem.evolution.interface import Norm
 from tmu_fem.evolution.laguerre import sketch
 from tmu_fem.evolution.laguerre.functions import POINTS, Kernel
 from tmu_fem.evolution.laguerre.march import Equation, March, State
+from tmu_fem.evolution.laguerre.memory import StateSums
 from tmu_fem.evolution.laguerre.signals import Expansion
 from tmu_fem.evolution.polynomial import on_fewer_panels
 from tmu_fem.runtime.checks import EPS, Array
@@ -55,7 +56,7 @@ class Compressed(NamedTuple):
 
 
 class WindowSeries:
-    """The coefficients of w on one window. All is collective."""
+    """The coefficients of w on one window. One that `is_last` has no `end`. All is collective."""
 
     def __init__(
         self,
@@ -65,10 +66,13 @@ class WindowSeries:
         signals: Expansion,
         loudness: Loudness,
         sketcher: sketch.Sketch,
+        is_last: bool,
     ) -> None:
-        self._equation, self._kernel, self._start = equation, kernel, start
+        self._equation, self._kernel = equation, kernel
         self._signals, self._loudness, self._sketcher = signals, loudness, sketcher
         self._march = March(equation, start, signals.kicks[: len(equation.loads)])
+        memory = equation.memory
+        self._past = StateSums(memory, kernel.at_end) if memory and not is_last else None
         w, force = self._march.start()
         self._vectors = Basis(w.size)  # w at the start, and then the coefficients of ẇ
         self._vectors.append(w)
@@ -117,6 +121,8 @@ class WindowSeries:
             for load, speed in zip(of_loads @ loads, speeds, strict=True):
                 rate, force = self._march.step(load, speed)
                 self._vectors.append(rate)
+                if self._past:
+                    self._past.add()
                 parts.append(self._sketcher.local(rate, force))
         self._sketches = np.concatenate([self._sketches, self._sketcher.total(parts)], axis=2)
 
@@ -136,7 +142,8 @@ class WindowSeries:
             momenta = (2 * np.cumsum(of_loads, axis=0) - of_loads) / kernel.s  # of a free mass
             owed = self._signals.total[:loads] - weights[1, 1:] @ momenta
             velocity[equation.free] += equation.solver.solve(kernel.s**2 * owed @ equation.loads)
-        return State(x, velocity, moved, self._memory(weights[1, 1:], speeds))
+        past = self._past.total(kernel.stages.index(count)) if self._past else None
+        return State(x, velocity, moved, past)
 
     def compressed(self, count: int, allowed: float, room: float) -> Compressed:
         """Return the sum in about `room` bytes at most. It aims at an energy error of `allowed`."""
@@ -166,22 +173,6 @@ class WindowSeries:
         errors = errors @ kernel.probes.weights + [joining @ joining, (joining[0] / s) ** 2]
         vectors = self._vectors.combine(mix.T)
         return Compressed(vectors, edges, values, np.sqrt(errors), most <= len(values))
-
-    def _memory(self, weights: Array, speeds: Array) -> list[Array]:
-        """Return a sum of the memories' stages. Its weights were not known while marching."""
-        equation = self._equation
-        if not (memory := equation.memory):
-            return []
-        memory.start(self._start.x, self._start.memory)
-        rates = (rate for _, block in self._vectors.rows(len(weights) + 1) for rate in block)
-        next(rates)
-        first, *later = np.convolve(weights, [0.5, 0.5])  # a stage is the mean of two states
-        sums = [first * state for state in memory.states()]
-        for rate, speed, weight in zip(rates, speeds, later, strict=True):
-            memory.advance(equation.system.matrices.padded(rate) + speed @ equation.lifts)
-            for total, state in zip(sums, memory.states(), strict=True):
-                total += weight * state
-        return sums
 
     def _swing(self, velocity: Array) -> float:
         """Return the square of the displacement that a sketched velocity leads to, left alone."""
