@@ -3,7 +3,7 @@
 Goal: find the speed c between two boreholes, starting from the ground without the lens.
 Strong form: ü − ∇·(c²∇u) = a Ricker pulse at a point, with a free surface and a PML around.
 The data come from a finer mesh of triangles, with 10% of noise. The fit is L-BFGS-B within bounds,
-with a penalty on the slope of the change. Arguments set the cells across, and the iterations.
+with a penalty on the slope of the change. Arguments set the cells across, shots and iterations.
 """
 
 import sys
@@ -19,7 +19,7 @@ from scipy.optimize import Bounds, minimize
 
 from tmu_fem import PML, Misfit, PointSource, Ricker, Shot, WaveProblem, WaveSolver
 
-cells, iterations = map(int, sys.argv[1:]) if sys.argv[1:] else (12, 11)
+cells, count, iterations = map(int, sys.argv[1:]) if sys.argv[1:] else (12, 4, 11)
 box, T, wavelet = [[0, -1000], [1000, 0]], 1.1, Ricker(cells / 2)  # in m, s and Hz
 
 
@@ -31,17 +31,17 @@ def true_speed(x):
     return ground(x) - 300 * np.exp(-((((x[0] - 550) / 220) ** 2 + ((x[1] + 480) / 110) ** 2) ** 2))
 
 
-def space(count, shape):
+def space(across, shape):
     """Each rank has a whole mesh. The layer is two cells deep."""
-    depth = 2000 / count
+    depth = 2000 / across
     corners = [[-depth, -1000 - depth], [1000 + depth, 0]]
-    domain = mesh.create_rectangle(MPI.COMM_SELF, corners, [count + 4, count + 2], shape)
+    domain = mesh.create_rectangle(MPI.COMM_SELF, corners, [across + 4, across + 2], shape)
     return fem.functionspace(domain, ("Lagrange", 3))
 
 
 along = np.linspace(50, 950, 13)
 receivers = [point for s in along for point in ((s, -20), (20, -s), (980, -s))]
-places = [(30, -250), (970, -750), (30, -750), (970, -250)][: cells // 3]
+places = [(30, -250), (970, -750), (30, -750), (970, -250)][:count]
 times, shots, noise = np.linspace(0, T, 221), [], np.random.default_rng(0)
 fine = space(3 * cells // 2, mesh.CellType.triangle)
 with WaveSolver(WaveProblem(fine, T=T, c=true_speed, damping=PML(box))) as solver:

@@ -1,5 +1,6 @@
 """The two fits of `demos/`, at a small size."""
 
+import numpy as np
 import pytest
 
 from tests.project.test_demos import demo  # noqa: F401
@@ -7,8 +8,9 @@ from tests.project.test_demos import demo  # noqa: F401
 
 @pytest.mark.filterwarnings("ignore::tmu_fem.ResolutionWarning")
 def test_buried_lens(demo):  # noqa: F811
-    found = demo("buried_lens", "6", "3")
-    assert found["error"] < 0.9 and min(found["history"]) < 0.8 * found["history"][0]
+    found = demo("buried_lens", "6", "1", "3")
+    above_noise = np.array(found["history"]) - 0.1**2 / 2
+    assert found["error"] < 0.9 and 0 < above_noise.min() < 0.2 * above_noise[0]
 
 
 def test_unique_continuation(demo):  # noqa: F811

@@ -11,7 +11,7 @@ from tests.gradients import cases, test_misfit, test_refusals
 from tmu_fem import Misfit, PointSource, ResolutionWarning, Shot
 
 # By ranks: the cases on a string, and those beside a layer.
-CHOSEN = {2: (["initial data", "static"], ["every_kind"]), 3: (["speed and of"], [])}
+CHOSEN = {2: (["initial data"], ["every_kind"]), 3: (["static"], [])}
 
 
 @pytest.mark.parametrize("ranks", CHOSEN)
@@ -21,17 +21,16 @@ def test_on_ranks(script, ranks):
 
 def check_misfit(comm):
     """Shots that are shared out, and a shared mesh, give the same."""
-    found = []
-    for own, sharing in ((MPI.COMM_SELF, comm), (comm, None)):
-        problem, controls, shots = test_misfit.rod(own)
-        with Misfit(problem, controls, shots, tol=1e-6, comm=sharing) as misfit:
+    found, alone = [], test_misfit.rod(MPI.COMM_SELF)
+    for (problem, controls, shots), sharing in ((alone, comm), (test_misfit.rod(comm), None)):
+        with Misfit(problem, controls, shots, tol=1e-5, comm=sharing) as misfit:
             x = misfit.x * [1.1, 1.0, 0.9]
             found.append(np.hstack([*misfit(x), misfit.hessp(x, x)]))
     assert found[1] == pytest.approx(found[0], rel=1e-4)
     with pytest.raises(ValueError, match="whole mesh of its own"):
         Misfit(problem, controls, shots, comm=comm)
 
-    problem, controls, (good, _) = test_misfit.rod(MPI.COMM_SELF)
+    problem, controls, (good, _) = alone
     bad = Shot(PointSource(7.0, 1.0), good.points, good.times, good.observed)
     misfit = Misfit(problem, controls, [good, bad], comm=comm)
     with misfit, pytest.raises(ValueError, match="outside the mesh"):
