@@ -51,6 +51,7 @@ class Draw:
     v0: Array
     rates: Array
     alpha: float = 0.0
+    static: Array | float = 0.0  # the state under a steady load, which is not among the `loads`
     form: tuple[Any, Array] | None = None  # with its matrix in the modes
     loads: list[Load] = field(default_factory=list)
     driver: Load | None = None  # its vector holds the values on the support
@@ -135,7 +136,7 @@ def _add_data(case: Draw, unit: float, pace: float, support: str, rng: np.random
         case.labels.append(signal.kind)
     if "static" in parts:
         add(Load(case.u0, 1.0, "step", 0.0, 0.0), shape(pace**2), at_a_point=False)
-        case.u0 = body.modes @ (case.loads[-1].vector @ body.modes / body.omega**2)
+        case.static = _static_state(body, case.loads.pop().vector)
         case.data["u0"] = "static"
     for name, scale in (("u0", 1.0), ("v0", pace)):
         if name in parts:
@@ -150,6 +151,14 @@ def _add_data(case: Draw, unit: float, pace: float, support: str, rng: np.random
         case.driver = signal._replace(vector=values.x.array.copy())
         bc = fem.dirichletbc(values, np.unique(held // body.V.value_size).astype(np.int32))
         sources.append(DrivenBoundary(bc, signal.signal))
+
+
+def _static_state(body: Body, load: Array) -> Array:
+    """Solve twice: on a soft spring, the rounding of the modes alone strains the body."""
+    state = np.zeros(load.size)
+    for _ in range(2):
+        state += body.modes @ ((load - body.B @ state @ body.B) @ body.modes / body.omega**2)
+    return state
 
 
 def _signal(kind: str, case: Draw, rng: np.random.Generator, starts_late: bool) -> Load:

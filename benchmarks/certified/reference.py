@@ -24,11 +24,9 @@ GAUSS, RADIANS = 12, 7.0  # points, and the phase of the fastest mode, in a pane
 GRADED = 0.3 ** np.arange(1, 16)  # of T: panels after each start, for damped transients
 
 
-def true_errors(case: Draw, sol: WaveSolution) -> tuple[Array, Array]:
-    """Return them in energy and in displacement, and what the rounding of u itself explains."""
-    squares = _coupled(case, sol) if case.form else _uncoupled(case, sol)
-    size = sol._windows.norm[1]
-    return np.sqrt(squares), size * np.array([1e-14 * case.body.omega[-1], 1e-12])
+def true_errors(case: Draw, sol: WaveSolution) -> Array:
+    """Return them in energy and in displacement."""
+    return np.sqrt(_coupled(case, sol) if case.form else _uncoupled(case, sol))
 
 
 def _static_lift(case: Draw) -> Array:
@@ -51,6 +49,7 @@ def _uncoupled(case: Draw, sol: WaveSolution) -> Array:
     weights = [load.vector @ body.modes for load in case.loads]
     (window,) = sol._windows.all
     signals, vectors = window.evolution.lifts.signals, window.vectors()
+    vectors[sol.modes] -= case.static  # the first lift is u0
     if case.driver is not None:
         speed = sampler.function(case.driver.signal, "g").panels.compact().derivative()
         forcings.append(Forcing(regular=speed * case.alpha, weak=speed))
@@ -115,7 +114,7 @@ def _coupled(case: Draw, sol: WaveSolution) -> Array:
         else:
             state += response(zero, zero, np.array([b, zero]), own_rate, 0.0)
 
-    u = sol._windows.vectors(times, 0) - np.outer(np.sin(rate * times), lift)
+    u = sol._windows.vectors(times, 0) - case.static - np.outer(np.sin(rate * times), lift)
     v = sol._windows.vectors(times, 1) - np.outer(rate * np.cos(rate * times), lift)
     du, dv = _in_modes(case, u) - state[:, n:] / scale, _in_modes(case, v) - state[:, :n]
     return np.array([(dv**2 + (omega * du) ** 2).sum(axis=1), (du**2).sum(axis=1)]) @ weights

@@ -24,7 +24,6 @@ class Trial(NamedTuple):
     name: str
     bound: float
     error: float
-    rounding: float  # of the reference
     converged: bool
     is_complete: bool  # the basis spans V, so that only the time mesh and round-off are left
     of_mesh: float  # the time mesh's part of the bound, which is exact
@@ -32,7 +31,7 @@ class Trial(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        return self.bound >= self.error - self.rounding
+        return self.bound >= self.error
 
 
 def trial(seed: int, size: float = 1.0, fine: bool = False) -> Trial:
@@ -48,11 +47,10 @@ def trial(seed: int, size: float = 1.0, fine: bool = False) -> Trial:
         sol = solve_wave(case.problem, certify=True, **options)
     if tol and sol.converged and not fine and sol.error > tol * sol.norm:
         raise AssertionError(f"seed {seed} is said to meet a tolerance that its bound does not")
-    errors, roundings = true_errors(case, sol)
     unknowns = case.body.omega.size
     name = f"{seed}: {', '.join(case.labels)}; {NORMS[k]} to {tol}, {sol.modes} of {unknowns} modes"
     facts = sol.converged, sol.modes == unknowns, sol.error_parts.time, sol.norm
-    return Trial(name, sol.error, errors[k], roundings[k], *facts)
+    return Trial(name, sol.error, true_errors(case, sol)[k], *facts)
 
 
 def summarise(title: str, trials: list[Trial]) -> None:
@@ -74,10 +72,6 @@ def report(trials: list[Trial]) -> None:
     summarise("with a basis that does not span V", partial)
     led = [t for t in partial if t.bound > max(2 * t.of_mesh, ROUND_OFF * t.norm)]
     summarise("and whose part is the larger, and above round-off", led)
-    for t in trials:
-        if t.bound < t.error:
-            share = (t.error - t.bound) / t.rounding
-            print(f"below the reference by {share:.2g} times its rounding: {t.name}")
 
 
 def main() -> None:

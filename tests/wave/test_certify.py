@@ -105,7 +105,7 @@ def test_iterative_solves_go_on_to_round_off():
     """At a residual of 1e-12, the fastest modes lose their phase by more than the bound."""
     case, options = draw(6036, size=0.5), {"petsc_options": {"pc_type": "jacobi"}, **FINE_MESH}
     sol = tf.solve_wave(case.problem, tol=1e-3, norm="displacement", certify=True, **options)
-    assert true_errors(case, sol)[0][1] <= sol.error < 1e-7 * sol.norm
+    assert true_errors(case, sol)[1] <= sol.error < 1e-7 * sol.norm
 
 
 @pytest.mark.parametrize("certify", [False, True])
