@@ -89,7 +89,7 @@ def errors(case, step=STEP):
     A central difference is the odd part of Taylor's remainder. The weights are half noise.
     """
     warnings.simplefilter("ignore", ResolutionWarning)
-    warnings.filterwarnings("ignore", ".* the PML")  # the gradient is of what is computed
+    warnings.filterwarnings("ignore", ".*the PML")  # the gradient is of what is computed
     directions = [rough(control) for control in case.controls]
     arguments = case.problem, case.controls, case.points, case.times
     with linearize(*arguments, tol=case.tol, **case.reading) as linear:
@@ -235,7 +235,8 @@ def every_kind():
     m = ground()
     c, k, u, v = m.c, m.k, m.u, m.v
     skew = 0.3 * k * (u.dx(0) * v - u * v.dx(0)) * ufl.dx
-    losses = [PML(m.layer.box, cross=0.1), Rayleigh(0.3, 1e-3), skew + k * c * u * v * ufl.ds]
+    dashpots = k * c * u * v * ufl.ds + 0.1 * k * c("+") * u("+") * v("+") * ufl.dS
+    losses = [PML(m.layer.box, cross=0.1), Rayleigh(0.3, 1e-3), skew + dashpots]
     data = {"damping": losses, "sources": Source(m.spot, PULSE), "of": lambda u: k * u}
     return m.case([m.rho, k, c, m.spot], **data, **m.forms)
 

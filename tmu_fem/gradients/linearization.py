@@ -189,12 +189,10 @@ class Linearization:
         with parallel.together(comm):
             if setting.is_closed:
                 raise ValueError("this linearization is closed; call linearize again")
-        with (
-            swapped(self._state),
-            one_blas_thread(),
-            Progress(comm, self._options.progress) as line,
-        ):
-            line.heading = heading
+        with swapped(self._state), one_blas_thread(), ExitStack() as own:
+            line = setting.status or own.enter_context(Progress(comm, self._options.progress))
+            own.callback(setattr, line, "heading", line.heading)
+            line.heading += heading
             yield line
 
     def _motion(self) -> list[Stretch]:

@@ -96,7 +96,8 @@ class Misfit:
             starts = [control.gathered(control.variable) for control in self._setting.controls]
             self._sizes = [start.size for start in starts]
             self._require_same(problem, starts)
-            self._status, self._calls, self._news = Progress(self._all, progress), 0, ""
+            self._status = self._setting.status = Progress(self._all, progress)
+            self._calls, self._news = 0, ""
             self._kept: dict[int, Linearization] = {}
             self._kept_at, self._keeps, self._said = b"", False, set[str]()
             self.scale = self._scales(starts)
@@ -222,7 +223,8 @@ class Misfit:
             self._kept.clear()
         self._kept_at = state
         for number in range(self._sharing.rank, count, self._sharing.size):
-            self._status(f"{self._news}shot {number + 1} of {count}")
+            self._status.heading = f"{self._news}shot {number + 1} of {count}: "
+            self._status("solving")
             own = self._kept.get(number) or Linearization(setting, *self._posed[number])
             held = sum(other._bytes for other in (*self._kept.values(), own))
             if self._keeps and held <= setting.options.max_memory:

@@ -23,6 +23,7 @@ from tmu_fem.results.solution import WaveSolution
 from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.runtime.kept import Kept
+from tmu_fem.runtime.progress import Progress
 from tmu_fem.space.points import Located, Locator, as_points, as_times
 from tmu_fem.space.quantities import Of, Quantity
 from tmu_fem.wave.options import Options
@@ -33,7 +34,13 @@ DEGREE = 6  # in time, as in `solve_wave`
 
 
 class Setting:
-    """Use it in a `with` block. The arguments are those of `linearize`. All is collective."""
+    """Use it in a `with` block. The arguments are those of `linearize`. All is collective.
+
+    Attributes:
+        status: a fit's own line, on which the derivatives then report.
+    """
+
+    status: Progress | None = None
 
     def __init__(
         self,
