@@ -105,7 +105,8 @@ class ShiftedSolver:
         self._of_loss.close()
         self._loss = self._losses(np.sqrt(shift), self._of_loss) if self._losses else None
         terms += [] if self._loss is None else [(1.0, self._loss)]
-        self._inverse.renew(terms, self._symmetric, mild=self.rounding < MILD * shift)
+        is_mild = self.rounding < MILD * shift
+        self._inverse.renew(terms, self._symmetric, is_mild)
         self._inverse.require(rtol)
 
     def _rounding_of_moving_parts(self) -> float:
