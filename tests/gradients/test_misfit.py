@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 from tests.gradients import cases
 from tmu_fem import (
+    DrivenBoundary,
     Misfit,
     PointSource,
     ResolutionWarning,
@@ -92,6 +93,16 @@ def test_a_long_fit_holds_no_more_than_a_short_one():
             misfit.hessp(misfit.x, start)
             counts.append(held())
     assert counts[1] == counts[2]
+
+
+def test_hessp_of_shots_that_drive_different_boundaries():
+    m = cases.string()
+    case, ends = m.case([], c=m.k, bcs=()), [m.end, cases.held(m.V, lambda x: x[0] < 1e-9, 1.0)]
+    data = np.ones((len(case.points), case.times.size))
+    shots = [Shot(DrivenBoundary(end, cases.PULSE), case.points, case.times, data) for end in ends]
+    with Misfit(case.problem, m.k, shots, tol=1e-3) as misfit:
+        first, second = (misfit.hessp(misfit.x, [size]) for size in (1.0, 2.0))
+    assert first > 0 and second == pytest.approx(2 * first, rel=1e-2)
 
 
 def test_advice_about_the_model_is_given_once():

@@ -225,12 +225,19 @@ class Misfit:
         for number in range(self._sharing.rank, count, self._sharing.size):
             self._status.heading = f"{self._news}shot {number + 1} of {count}: "
             self._status("solving")
-            own = self._kept.get(number) or Linearization(setting, *self._posed[number])
+            own = self._kept.get(number) or self._solved(number)
             held = sum(other._bytes for other in (*self._kept.values(), own))
             if self._keeps and held <= setting.options.max_memory:
                 self._kept[number] = own
             yield number, own
             del own
+
+    def _solved(self, number: int) -> Linearization:
+        """A shot that drives another boundary frees the matrices of those that are kept."""
+        others, self._kept = self._kept, {}
+        new = Linearization(self._setting, *self._posed[number])
+        self._kept = {n: old for n, old in others.items() if old._operators is new._operators}
+        return new
 
     def _state(self) -> bytes:
         problems = (problem for problem, _, _ in self._posed)
