@@ -24,7 +24,7 @@ LONGEST = [
     "tests/wave/test_error_estimate.py",
     "tests/adapt/test_estimate.py",
     "tests/wave/test_methods.py",
-    "tests/problem/test_layer.py",
+    "tests/problem/layer/test_sound.py",
     "tests/adapt/test_refinement.py",
     "tests/problem/test_moving_loads.py",
     "tests/wave/test_resolution.py",

@@ -7,7 +7,7 @@ from tmu_fem.algebra.operator import Operator
 from tmu_fem.evolution.damping import Damping
 from tmu_fem.problem.damping import PML
 from tmu_fem.problem.layer.extent import Extent
-from tmu_fem.problem.layer.profile import Profile, is_solid, speeds
+from tmu_fem.problem.layer.profile import Profile
 from tmu_fem.problem.layer.stretched import Stretched, patches_of
 from tmu_fem.problem.layer.zone import Zone
 from tmu_fem.space.quadrature import quadrature_for
@@ -36,9 +36,7 @@ class MatchedLayer:
         self._cells = extent.cells
         elastic = patches_of(V, stiffness, self._cells, "the stiffness")
         inert = patches_of(V, mass, self._cells, "the mass")
-        fastest = speeds(V.mesh.comm, extent.sides, elastic, inert)
-        solid = is_solid(V.mesh.comm, elastic)
-        self.profile = Profile(extent.sides, fastest, dim, solid, pml.cross)
+        self.profile = Profile.of(V.mesh, extent.sides, elastic, inert, pml.cross)
         self.stiffness = Stretched(V, elastic, self.profile, like)
         self.mass = StretchedMass(V, inert, self.profile, like)
         self.mass.zone = Zone(V, extent, self.profile)

@@ -5,21 +5,21 @@ steep profile reflects from a coarse mesh by itself, so the head is gentle. A st
 takes the grazing waves of a long side. Its shift also stretches the real axis, for the evanescent
 waves that travel with them. The numbers are fitted to the discrete reflection of a point source.
 
-In a solid some waves run backwards, and a perfect layer amplifies them: those at the mesh's scale,
-and those that soft ground guides. So there a side's rear, which little reaches from the box, also
-stretches the other axes. Those numbers are fitted to Lamb's problem, with speeds that differ up to
-threefold: a rear that begins sooner reflects more than 2e-3, and a later one lets the waves grow.
+In a solid the sides also have a `rear`, which stretches the other axes.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from tmu_fem.evolution.damping import Section
+from tmu_fem.problem.layer import rear
 from tmu_fem.problem.layer.extent import Side
 from tmu_fem.problem.layer.patch import Patch
 from tmu_fem.runtime import parallel
@@ -33,8 +33,6 @@ HEAD_POWER, SOLID_HEAD_POWER = (
     2.0,
     2.5,
 )  # a solid's shear waves are shorter, and want a gentler start
-REAR, REAR_POWER, GUIDED_POWER = 20.0, 36, 12  # its peak in c/depth; a guide needs it sooner
-GUIDED, UNGUIDED = 1.5, 4.0  # depths from a free surface or a wall, between which a guide fades
 EMPHASIS = 4  # of the fastest cells in a side's speed
 
 
@@ -67,15 +65,37 @@ class Profile:
     sides: Sequence[Side]
     speeds: Array
     dim: int
-    is_solid: bool  # whether the stiffness couples the derivatives along different axes
+    guides: Array | None  # in a solid, the strength of each side's `rear`
     cross: float  # the share of its head that a side gives to the other axes
+
+    @classmethod
+    def of(
+        cls,
+        mesh: Mesh,
+        sides: Sequence[Side],
+        stiffness: list[Patch],
+        mass: list[Patch],
+        cross: float,
+    ) -> "Profile":
+        """Return the one for these laws. Collective."""
+        squares = [_squared_speeds(side, stiffness, mass) for side in sides]
+        speeds, guides = np.array([_speed(mesh.comm, own) for own in squares]), None
+        if rear.is_solid(mesh.comm, stiffness):
+            guides = np.array(list(map(partial(rear.guide, mesh.comm), sides, squares)))
+        return cls(sides, speeds, mesh.topology.dim, guides, cross)
+
+    @property
+    def is_solid(self) -> bool:
+        return self.guides is not None
 
     def at(self, x: Array) -> list[Stretch]:
         """Return that of each axis, at points (3, ...)."""
         values = np.zeros((self.dim, 3, *x.shape[1:]))
-        for side, speed in zip(self.sides, self.speeds, strict=True):
+        for number, (side, speed) in enumerate(zip(self.sides, self.speeds, strict=True)):
             own = self._shape(side, x)
-            across = self.cross * own[0] + self.is_solid * _rear(side, x)
+            across = self.cross * own[0]
+            if self.guides is not None:
+                across += rear.shape(side, self.guides[number], x)
             values[side.axis] += speed / side.depth * own
             values[np.arange(self.dim) != side.axis, 0] += speed / side.depth * across
         return [Stretch(*own) for own in values]
@@ -90,39 +110,18 @@ class Profile:
         return np.array([head, tail, SHIFT * (share > 0)])
 
 
-def _rear(side: Side, x: Array) -> Array:
-    """Return what a side adds to the other axes' heads in a solid, in units of c/depth."""
-    distance = np.full(x.shape[1:], np.inf)
-    for axis, place in side.walls:
-        distance = np.minimum(distance, np.abs(x[axis] - place))
-    share, guided = side.share(x), np.interp(distance / side.depth, [GUIDED, UNGUIDED], [1, 0])
-    return REAR * np.maximum(share**REAR_POWER, guided * share**GUIDED_POWER)
+def _squared_speeds(side: Side, stiffness: list[Patch], mass: list[Patch]) -> Array:
+    """Return r = stiffness / mass on the way out, for each of this rank's cells and components."""
+    k, m = on_diagonal(stiffness, side, side.axis), on_diagonal(mass, side, None)
+    return np.concatenate([[], *(k[c][m[c] > 0] / m[c][m[c] > 0] for c in k.keys() & m.keys())])
 
 
-def is_solid(comm: MPI.Intracomm, stiffness: list[Patch]) -> bool:
-    """Tell whether a law couples the derivatives along different axes, as elasticity does."""
-    pairs = ((a % (p.dim + 1), b % (p.dim + 1), p.dim) for p in stiffness for a, b in p.law)
-    return comm.allreduce(any(i != j and dim not in (i, j) for i, j, dim in pairs), MPI.LOR)
-
-
-def speeds(
-    comm: MPI.Intracomm, sides: Sequence[Side], stiffness: list[Patch], mass: list[Patch]
-) -> Array:
-    """Return nearly the fastest speed out through each side, as a smooth function of the laws.
-
-    Each cell and component has the square r = stiffness / mass. The mean is Σ rⁿ⁺¹ / Σ rⁿ.
-    """
-    found = []
-    for side in sides:
-        k, m = on_diagonal(stiffness, side, side.axis), on_diagonal(mass, side, None)
-        squares = np.concatenate(
-            [[], *(k[c][m[c] > 0] / m[c][m[c] > 0] for c in k.keys() & m.keys())]
-        )
-        top = comm.allreduce(squares.max(initial=0.0), MPI.MAX)
-        shares = np.maximum(squares, 0.0) / (top or 1.0)
-        upper, lower = parallel.total(comm, [(shares**n).sum() for n in (EMPHASIS + 1, EMPHASIS)])
-        found.append(np.sqrt(top * upper / lower) if top else 0.0)
-    return np.array(found)
+def _speed(comm: MPI.Intracomm, squares: Array) -> float:
+    """Return nearly the fastest speed, as a smooth function of them: the root of Σ rⁿ⁺¹ / Σ rⁿ."""
+    top = comm.allreduce(squares.max(initial=0.0), MPI.MAX)
+    shares = np.maximum(squares, 0.0) / (top or 1.0)
+    upper, lower = parallel.total(comm, [(shares**n).sum() for n in (EMPHASIS + 1, EMPHASIS)])
+    return float(np.sqrt(top * upper / lower)) if top else 0.0
 
 
 def on_diagonal(patches: list[Patch], side: Side, axis: int | None) -> dict[int, Array]:

@@ -63,7 +63,7 @@ class Zone:
         loads = (vector * _loudness(forcing, system.T) for vector, forcing in system.loads)
         self.check_loads(matrices, loads, "a source reaches")
         self.check_loads(matrices, [kick[matrices.free]], "v0 reaches")
-        if matrices.largest(np.abs(system.imbalance)) > _rounding(system):
+        if _is_strained(system):
             self.check_loads(matrices, [system.imbalance], "u0 reaches")
         self.check_drivers(matrices, [driver.values for driver in system.drivers])
 
@@ -135,9 +135,11 @@ def _loudness(forcing: Forcing, T: float) -> float:
     return float(kicks / T + (forcing.regular.bound() if forcing.regular else 0.0))
 
 
-def _rounding(system: System) -> float:
+def _is_strained(system: System) -> bool:
+    """Tell whether u0 is more than an offset, or the first values of the boundary."""
     matrices = system.matrices
-    return ROUNDING * matrices.largest(np.abs(matrices.full_K.diagonal() * system.u0))
+    terms = matrices.largest(np.abs(matrices.K.diagonal() * system.u0[matrices.free]))
+    return 0 < ROUNDING * terms < matrices.largest(np.abs(system.imbalance))
 
 
 def _warn(subject: str, side: Side) -> None:

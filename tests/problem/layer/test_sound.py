@@ -1,4 +1,4 @@
-"""The perfectly matched layer, against free space and against a larger domain."""
+"""A layer for the built-in equation, against free space and against a larger domain."""
 
 from mpi4py import MPI
 
@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
+from tests.problem.layer.ground import worst
 from tests.support.oracles import composite_gauss
 from tests.support.waves import box, bump, left, wall
 from tmu_fem import (
@@ -35,10 +36,6 @@ def in_the_plane(r, t):
     """Return the wave of a point source in 2D, at the distance r."""
     angle, weights = composite_gauss(np.linspace(0, 5, 60), 12)
     return WAVELET(t[:, None] - r * np.cosh(angle)) @ weights / (2 * np.pi)
-
-
-def worst(found, expected):
-    return (np.abs(found - expected).max(axis=1) / np.abs(expected).max(axis=1)).max()
 
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
@@ -159,7 +156,6 @@ def test_layered_ground_with_a_free_surface_matches_a_larger_one(more):
 
 V = fem.functionspace(box(2, 8), ("P", 2))
 INNER = PML([[0.25, 0.25], [0.75, 0.75]])
-MASS = ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
 
 
 @pytest.mark.parametrize(
