@@ -69,3 +69,14 @@ def test_a_coriolis_force_turns_a_free_body(c):
     problem = tf.WaveProblem(V, T=t[-1], c=c, damping=coriolis, v0=[1.0, 0.0])
     found = tf.solve_wave(problem, tol=1e-7).at([[0.3]], t, derivative=1)[0] @ [1, 1j]
     assert found == pytest.approx(np.exp(-1j * f * t), abs=1e-5)
+
+
+def test_a_layer_absorbs_both_polarisations_of_a_turning_line():
+    V = fem.functionspace(box(1, 16), ("Lagrange", 5, (2,)))
+    u, v, hertz = ufl.TrialFunction(V), ufl.TestFunction(V), np.linspace(3, 5, 5)
+    damping = [6 * (u[0] * v[1] - u[1] * v[0]) * ufl.dx, tf.PML([0.25, 0.75])]
+    problem = tf.WaveProblem(V, damping=damping, sources=tf.PointSource(0.5, 1.0, [1, 0]))
+    omega = 2 * np.pi * hertz[:, None]
+    k = np.sqrt(omega**2 + omega * [6, -6])
+    found = tf.solve_harmonic(problem, hertz).at([[0.7]])[0] @ [[1, 1], [1j, -1j]]
+    assert found == pytest.approx(np.exp(-0.2j * k) / (2j * k), rel=1e-3)

@@ -86,7 +86,7 @@ def test_the_estimate_covers_the_error_against_dense_solves(kinds, support):
     assert (true_errors(sol, V, exact, K, M) <= sol.errors + 1e-9).all()
 
 
-@pytest.mark.filterwarnings("ignore:the PML at")  # a thin layer is as good a test
+@pytest.mark.filterwarnings("ignore:the PML at", "ignore:the waves are too long")
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_layer_against_dense_solves(dim):
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
@@ -116,6 +116,19 @@ def test_a_layer_against_dense_solves(dim):
     K, M = matrix([0] + [1] * dim), matrix([1] + [0] * dim)
     assert sol.converged and (true_errors(sol, V, exact, K, M) <= sol.errors + 1e-9).all()
     assert sol.modes <= 4 * sol.frequencies.size
+
+
+def test_a_layer_warns_of_long_waves_and_of_data_in_it():
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 14, 14), ("P", 1))
+    edge = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    for source, hertz, words in [
+        (PointSource([0.5, 0.5], 1.0), 0.01, "too long for the PML"),
+        (PointSource([0.1, 0.5], 1.0), 3.0, "a source reaches into the PML"),
+        (DrivenBoundary(fem.dirichletbc(1.0, edge, V), 1.0), 3.0, "Boundary reaches into the PML"),
+    ]:
+        problem = WaveProblem(V, damping=PML([[2 / 7] * 2, [5 / 7] * 2]), sources=source)
+        with pytest.warns(UserWarning, match=words):
+            solve_harmonic(problem, hertz, tol=1e-2)
 
 
 def test_a_wide_band_goes_on_with_factors_at_its_frequencies(monkeypatch):

@@ -19,9 +19,7 @@ from tmu_fem.runtime import parallel
 from tmu_fem.runtime.checks import TINY, Array
 
 STIFFNESS, MASS = 0, 1
-LAYER_ACCURACY = (
-    1e-13  # of the layer's weight at a point, over the largest that it has in the sweep
-)
+LAYER_ACCURACY = 1e-13  # of the layer's weight at a point, over its largest in the sweep
 POINTS = 200  # of each block of the layer, for its weights: several for each term that is needed
 
 
@@ -44,14 +42,18 @@ class Pencil:
             terms.append((self._symmetric_damping, p))
         terms += [(memory.product, memory.g(p)) for memory in damping.relaxing]
         layers = [replace(m, matrix=None) for m in damping.memories if m.layer is not None]
+        skewed = [] if damping.skew is None else [(damping.skew.__matmul__, p)]
         for node, part, factor in _interpolation(layers, p, matrices.comm) if layers else ():
             with ExitStack() as scratch:
                 parts = [term for m in layers for term in m.matrices(node, part, scratch)]
+                if skewed:  # the layer may stretch that part too
+                    whole = Operator.sum(parts, scratch)
+                    parts = [(0.5, whole), (0.5, turned := whole.transposed(scratch))]
+                    skew = Operator.sum([(0.5, whole), (-0.5, turned)], cleanup)
+                    skewed.append((skew.__matmul__, factor))
                 terms.append((Operator.sum(parts, cleanup).__matmul__, factor))
-        self.symmetry = np.ones(len(terms))
-        if damping.skew is not None:
-            terms.append((damping.skew.__matmul__, p))
-            self.symmetry = np.append(self.symmetry, -1.0)
+        self.symmetry = np.repeat([1.0, -1.0], [len(terms), len(skewed)])
+        terms += skewed
         self.products = [product for product, _ in terms]
         self.factors = np.array([factor for _, factor in terms])
 

@@ -13,6 +13,7 @@ from tmu_fem.evolution.shifted_solver import ShiftedSolver
 from tmu_fem.problem.boundary import Boundary
 from tmu_fem.problem.damping import PML
 from tmu_fem.problem.description import WaveProblem, check_problem
+from tmu_fem.problem.layer.matched import zone_of
 from tmu_fem.problem.load_vectors import by_signal
 from tmu_fem.problem.model import Model
 from tmu_fem.problem.sources import DrivenBoundary
@@ -147,6 +148,10 @@ def _first_subspace(
     if damping.ratio and boundary.drivers:  # modal damping is relative to the static response
         hertz = np.append(hertz, 0.0)
     omega = np.unique(2 * np.pi * hertz)
+    if zone := zone_of(damping):
+        zone.check_loads(matrices, [load[matrices.free]], "a source reaches")
+        zone.check_drivers(matrices, [driven])
+        zone.check_frequency(omega[0])
     solver = ShiftedSolver(matrices, options, cleanup)
     solver.set_shift(SHIFT * omega[-1] ** 2 or STATIC_SHIFT * matrices.top or 1.0, SOLVE_ACCURACY)
     return Subspace(Pencil(matrices, damping, omega, cleanup), solver, load, driven)
