@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from scipy import linalg, signal, special
 
-from tmu_fem import WaveProblem, solve_wave
+from tmu_fem import PointSource, WaveProblem, solve_wave
 
 DEMOS = Path(__file__).parents[2] / "demos"
 
@@ -114,6 +114,17 @@ def test_layered_medium(demo, tmp_path, monkeypatch):
     walled = solve_wave(WaveProblem(V, T=2, c=c, sources=found["shot"]), tol=1e-3)
     expected = walled.at([[x, 0] for x in found["offsets"]], found["t"][before_echoes]) / 2
     assert found["traces"][:, before_echoes] == pytest.approx(expected, abs=2e-3 * expected.max())
+
+
+def test_basin(demo):
+    """By reciprocity, a trace is M : ∇u at the focus under a force at the station."""
+    found = demo("basin")
+    problem, early, peaks = found["problem"], found["t"] <= 5, found["peaks"]
+    assert peaks.max() > 3 * peaks[0] and abs(found["stations"][peaks.argmax()]) < found["EDGE"]
+    problem.T, problem.sources = 5.0, PointSource([0, 0], found["rate"], [1, 0])
+    slopes = solve_wave(problem, tol=1e-2).at([found["focus"]], found["t"][early], of=ufl.grad)[0]
+    expected = np.tensordot(slopes, found["tensor"])
+    assert found["traces"][8, early, 0] == pytest.approx(expected, abs=1e-2 * peaks.max())
 
 
 def test_nafems_5t(demo):

@@ -111,6 +111,24 @@ class Patch:
             if nodal:
                 np.add.at(forces, dofs.ravel(), _sum(nodal).ravel())
 
+    @property
+    def nodes_per_row(self) -> float:
+        """How many entries the fullest table of B has for each point."""
+        return max(np.count_nonzero(c.table, axis=2).mean(axis=1).max() for c in self._components)
+
+    def row(self, row: int, weights: Array | float, size: int) -> sparse.csr_array:
+        """Return `weights` × a row of B at all points, for a function with its ghosts."""
+        component, axis = divmod(row, self.dim + 1)
+        (dofs, table), (count, each), parts = self._components[component], self.measure.shape, []
+        for t, factor in self._parts(axis):
+            point, node = np.nonzero(table[t])
+            factors = np.broadcast_to(weights * (1.0 if factor is None else factor), (count, each))
+            starts = np.append(0, np.cumsum(np.tile(np.count_nonzero(table[t], axis=1), count)))
+            values = (factors[:, point] * table[t][point, node]).ravel()
+            places = dofs[:, node].ravel().astype(np.int32), starts.astype(np.int32)
+            parts.append(sparse.csr_array((values, *places), (count * each, size)))
+        return sum(parts[1:], parts[0])
+
     def matrix(self, law: dict[Entry, Array], size: int) -> sparse.csr_array:
         """Return Bᵀ `law` B between the entries of a function with its ghosts."""
         terms: dict[tuple[int, int], dict[tuple[int, int], Array]] = {}

@@ -8,6 +8,7 @@ of the material law that get the same factor H make a block.
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import Array
 from tmu_fem.space import elements, fields
 from tmu_fem.space.material_law import Entry, entries_of, exterior_mask, subdomain
+
+THIN = 12  # nodes to a point: up to so many, a sparse B is quicker than the cells' tables
 
 
 class Block(NamedTuple):
@@ -55,10 +58,18 @@ class Stretched:
             self._columns[patch].update(*rows.values())
             self._vector.array[elements.cell_dofs(V, patch.cells)] = 1.0
         self.touched = self._total() > 0
+        self._is_thin = bool(self.blocks) and all(p.nodes_per_row <= THIN for p in self._columns)
 
     def read(self, u: Array) -> list[Array]:
         fields.owned(self._vector)[:] = u
         self._vector.scatter_forward()
+        if self._is_thin:
+            row, stresses = self._sparse[0] @ self._vector.array, []
+            for patch, _, rows in self.blocks:
+                count = len(rows) * patch.measure.size
+                stresses.append(row[:count].reshape(len(rows), *patch.measure.shape))
+                row = row[count:]
+            return stresses
         strains = {p: p.strains(self._vector.array, used) for p, used in self._columns.items()}
         stresses = []
         for patch, _, rows in self.blocks:
@@ -70,6 +81,9 @@ class Stretched:
         return stresses
 
     def spread(self, stresses: Sequence[Array]) -> Array:
+        if self._is_thin:
+            self._vector.array[:] = self._sparse[1] @ np.concatenate(stresses, axis=None)
+            return self._total()
         sums: dict[Patch, dict[int, Array]] = defaultdict(dict)
         for (patch, _, rows), own in zip(self.blocks, stresses, strict=True):
             for a, stress in zip(rows, own, strict=True):
@@ -93,6 +107,17 @@ class Stretched:
         return self._like.with_entries(
             numbers[entries.row], numbers[entries.col], entries.data, cleanup
         )
+
+    @cached_property
+    def _sparse(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """D B and Bᵀ, with the rows of all blocks in a row."""
+        size, stresses, strains = self._vector.array.size, [], []
+        for patch, _, rows in self.blocks:
+            for a, columns in rows.items():
+                first, *others = (patch.row(b, patch.law[a, b], size) for b in columns)
+                stresses.append(sum(others, first))
+                strains.append(patch.row(a, 1.0, size))
+        return sparse.vstack(stresses, "csr"), sparse.vstack(strains, "csr").T
 
     def _total(self) -> Array:
         self._vector.scatter_reverse(la.InsertMode.add)
