@@ -147,8 +147,9 @@ def patches_of(
             if must:
                 raise ValueError(f"a PML cannot stretch this problem: {error}") from None
             checks.warn(
-                f"the PML leaves a term unstretched, which may reflect or grow: {error}. Give an "
-                "interface as ds, with a list of cells and their local facets",
+                f"the PML leaves a term unstretched, which may reflect or grow: {error}. Write an "
+                "interface's term by Gauss's theorem, over the cells (dx) and the boundary (ds) of "
+                "one side",
                 UserWarning,
             )
     return patches
