@@ -24,7 +24,7 @@ FREQUENCY, T = 5.0, 1.0  # the surface wave has then just passed the last receiv
 RECEIVERS, TIMES = [(40.0, 0.0), (55.0, 0.0), (30.0, -30.0)], np.linspace(0, T, 201)
 CELL, DEGREE = 10.0, 4
 HALF_WIDTH, DEPTH = 6, 4  # in cells: the region of interest
-LAYERS = {1.0: (25.0, 3), 2.0: (40.0, 4)}  # by contrast: the PML's depth in m, and its cells
+LAYER, LAYER_CELLS = 25.0, 3  # the PML around it: its depth in m, and the cells across it
 ACCURACY, TOL, REFERENCE_TOL, TARGET = 2e-3, 2e-3, 1e-5, 3.0
 PARTS = {
     "assembly and checks": ("assembly.py", "__init__"),
@@ -46,7 +46,7 @@ def lumped(degree: int) -> ufl.Measure:
 
 def traces(contrast: float, half_width: int, depth: int, tol: float, pml: bool = False) -> Array:
     """Solve in a box whose sizes are in cells, and perhaps in a PML around it."""
-    thickness, layer = LAYERS[contrast] if pml else (0.0, 0)
+    layer = LAYER_CELLS if pml else 0
     box = CELL * np.array([[-half_width, -depth], [half_width, 0]])
     corners = box + CELL * layer * np.array([[-1, -1], [1, 0]])
     counts, shape = [2 * (half_width + layer), depth + layer], mesh.CellType.quadrilateral
@@ -54,7 +54,7 @@ def traces(contrast: float, half_width: int, depth: int, tol: float, pml: bool =
     if pml:
         x = domain.geometry.x[:, :2]
         inside = np.clip(x, *box)
-        x[:] = inside + (x - inside) * thickness / (CELL * layer)
+        x[:] = inside + (x - inside) * LAYER / (CELL * layer)
     V = fem.functionspace(domain, ("Lagrange", DEGREE, (2,)))
     mu = fem.Function(fem.functionspace(domain, ("DG", 0)))
     mu.interpolate(lambda x: DENSITY * (SHEAR_SPEED * np.where(x[1] < -SOIL, contrast, 1)) ** 2)
