@@ -59,7 +59,7 @@ def problem(
     """Return the model without sources. Its mass is lumped on Gauss–Lobatto points."""
     columns, rows, grading, degree = settings[:4]
     corners, counts = [[-1, 0], [columns + 1, rows + 1]], [columns + 2, rows + 1]
-    domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, counts, mesh.CellType.quadrilateral)
+    domain = mesh.create_rectangle(comm, corners, counts, mesh.CellType.quadrilateral)
     extent, widths = (model.WIDTH, model.DEPTH), (np.ones(columns), np.linspace(1, grading, rows))
     for x, own, size in zip(domain.geometry.x.T, widths, extent, strict=False):
         edges = [-LAYER, 0, *(size * np.cumsum(own) / own.sum()), size + LAYER]
