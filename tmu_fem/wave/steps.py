@@ -31,7 +31,7 @@ from tmu_fem.wave.budget import time_mesh
 from tmu_fem.wave.budget.shares import Budget
 from tmu_fem.wave.budget.stopping import Stopping
 from tmu_fem.wave.budget.verdict import Verdict
-from tmu_fem.wave.open_sides.watch import blaming_layer
+from tmu_fem.wave.open_sides import blow_up
 from tmu_fem.wave.options import Options
 
 
@@ -84,9 +84,9 @@ def solve(
                 find = partial(Equilibrium, matrices, options.petsc_options)
                 system = store.equilibrium.get(matrices, find).balanced(system, workspace.solver)
             budget.begin(assembled.error)
-            goal = Stopping(budget)
+            goal = (blow_up.BesideLayer if system.damping.has_layer else Stopping)(budget)
             method = (certified if options.certify else Cheapest)(system, workspace, goal, status)
-            with blaming_layer(system):
+            with blow_up.blaming_overflow(system):
                 evolutions, estimate = method.evolve(goal)
             if not budget.tighten_sources(estimate):
                 break
@@ -109,7 +109,7 @@ def solve(
                     estimate, windows = better, _project(mesh, evolutions, budget, status)
         if not np.isfinite(windows.norm[k] + windows.error[k]):
             raise ValueError("the solution overflows double precision; rescale the problem")
-        verdict = Verdict(budget, estimate, windows)
+        verdict = Verdict(budget, blow_up.blamed(system, estimate), windows)
         if inspect and not estimate.is_at_rest:
             inspect(system, windows, verdict.scale)
         supports = Supports.of(system, assembled.held_loads)

@@ -8,6 +8,7 @@ from tests.problem.layer.test_sound import space
 from tests.support.waves import bump, wall
 from tmu_fem import (
     PML,
+    AccuracyWarning,
     DrivenBoundary,
     Impulse,
     PointSource,
@@ -90,17 +91,23 @@ def test_a_load_that_stays_is_too_long_a_wave():
 
 
 def test_a_layer_that_grows_is_named_and_its_remedy_works():
-    with pytest.warns(UserWarning, match=r"the PML grows.*cross=0\.05"):
+    with pytest.warns(UserWarning, match=r"a PML that grows.*cross=0\.05"):
         solve_wave(lamb(6, 5, T=1.5, cross=0.0, **WET_SOIL), tol=1e-2)
     calm = solve_wave(lamb(6, 5, T=4, cross=0.05, **WET_SOIL), tol=1e-2)
     traces = np.abs(calm.at(RECEIVERS, np.linspace(0, 4, 401)))
     assert traces[:, 300:].max() < 0.05 * traces.max()
 
 
+def test_a_long_run_that_blows_up_ends_at_once():
+    with pytest.warns(UserWarning, match="because of a PML that grows") as told:
+        sol = solve_wave(lamb(6, 5, T=15, cross=0.0, **WET_SOIL), tol=1e-2)
+    assert not sol.converged and any(w.category is AccuracyWarning for w in told)
+
+
 def test_an_overflow_names_the_layer():
     problem = lamb(6, 5, T=1.5, cross=0.0, **WET_SOIL)
     problem.sources = [PointSource([0, 0], Ricker(5), direction=[0, 1e160])]
-    with pytest.raises(ValueError, match="overflows; most likely the PML grows"):
+    with pytest.raises(ValueError, match="overflows.*a PML that grows"):
         solve_wave(problem, tol=1e-2)
 
 

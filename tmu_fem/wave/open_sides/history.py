@@ -48,7 +48,8 @@ def history(windows: Windows, probes: Array) -> History:
 def _at(window: Window, factors: Array, times: Array, weights: Array, noise: Array) -> History:
     evolution = window.evolution
     state, signals = window.amplitudes(times), evolution.lifts.at(times)
-    terms = evolution.terms(state, signals)
+    strain, kinetic, displacement = evolution.terms(state, signals)
     whole = np.concatenate([state, signals], axis=2).mT
     of_lifts = np.concatenate([evolution.coupling, evolution.lifts.gram], axis=2)
-    return History(times, weights, noise, *terms, factors @ whole, of_lifts[:, 1:] @ whole)
+    readings, pulls = factors @ whole, of_lifts[:, 1:] @ whole
+    return History(times, weights, noise, strain, kinetic, displacement, readings, pulls)
