@@ -98,10 +98,11 @@ def test_a_layer_that_grows_is_named_and_its_remedy_works():
     assert traces[:, 300:].max() < 0.05 * traces.max()
 
 
+@pytest.mark.filterwarnings("ignore:the solution is wrong")
 def test_a_long_run_that_blows_up_ends_at_once():
-    with pytest.warns(UserWarning, match="because of a PML that grows") as told:
+    with pytest.warns(AccuracyWarning, match="not met, because of a PML that grows"):
         sol = solve_wave(lamb(6, 5, T=15, cross=0.0, **WET_SOIL), tol=1e-2)
-    assert not sol.converged and any(w.category is AccuracyWarning for w in told)
+    assert not sol.converged
 
 
 def test_an_overflow_names_the_layer():
