@@ -29,7 +29,8 @@ SETTINGS = survey.OURS[1e-2]
 SHOT, SPOT = 1.0, (1.4, 0.5, 0.2, 0.05)  # the spot's x, z, radius, and share of the speed
 RECEIVERS = [(x, model.TOWED) for x in model.RECEIVERS]
 STEP, TIGHT = 2e-4, 1e-8  # of the central differences, and the tolerance of their solves
-TOLERANCES, SHOTS = (1e-2, 1e-4), 8
+TOL, SHOTS = 1e-2, 8  # the survey's looser tol needs a time mesh of its own
+TOLERANCES = TOL, 1e-4
 PARTS = {
     "the solve": ("gradients/setting.py", "solve"),
     "the adjoint": ("gradients/companion.py", "evolved"),
@@ -52,14 +53,14 @@ class Case:
         self.towards = share * spot * self.c.x.array
         self.c.x.array[:] -= self.towards
 
-    def traces(self, tol: float = SETTINGS.tol, change: Array | float = 0.0) -> Array:
+    def traces(self, tol: float = TOL, change: Array | float = 0.0) -> Array:
         start = self.c.x.array.copy()
         self.c.x.array[:] += change
         traces = tmu.solve_wave(self.problem, tol=tol, progress=False).at(RECEIVERS, model.TIMES)
         self.c.x.array[:] = start
         return traces
 
-    def gradient(self, weigh: Callable[[Array], Array], tol: float = SETTINGS.tol) -> Array:
+    def gradient(self, weigh: Callable[[Array], Array], tol: float = TOL) -> Array:
         arguments = self.problem, self.c, RECEIVERS, model.TIMES
         with tmu.linearize(*arguments, tol=tol, progress=False) as linear:
             (gradient,) = linear.gradient(weigh(linear.traces))
@@ -147,7 +148,7 @@ def alone(job: str, observed: Array) -> dict[str, Any]:
     if job in ("shots", "profile"):  # the same data serve each shot, since only the cost counts
         places = np.linspace(0.3, model.WIDTH - 0.3, SHOTS)
         shots = [tmu.Shot(source(x), RECEIVERS, model.TIMES, observed) for x in places]
-        options = {"tol": SETTINGS.tol, "comm": MPI.COMM_WORLD, "progress": False}
+        options = {"tol": TOL, "comm": MPI.COMM_WORLD, "progress": False}
         with tmu.Misfit(case.problem, case.c, shots, **options) as misfit:
             if job == "profile":
                 return {"profile": measure.profile(partial(misfit, misfit.x), PARTS | WAITING)}

@@ -22,6 +22,7 @@ from tmu_fem.runtime.progress import Progress
 from tmu_fem.volterra.panels import locate
 from tmu_fem.wave.budget.shares import BASIS_SHARE, Budget
 from tmu_fem.wave.budget.stopping import Stopping
+from tmu_fem.wave.open_sides.blow_up import BesideLayer
 from tmu_fem.wave.options import Options
 from tmu_fem.wave.steps import Store
 
@@ -63,7 +64,8 @@ def evolved(
     with ExitStack() as if_failed, np.errstate(over="ignore", invalid="ignore"):
         if_failed.push(store.workspace)  # which may then be half changed
         whole = options._replace(tol=min(slack * options.tol, LOOSEST) / BASIS_SHARE)
-        goal = Stopping(Budget(whole, system.T, system.matrices.size, fixed=False))
+        budget = Budget(whole, system.T, system.matrices.size, fixed=False)
+        goal = (BesideLayer if system.damping.has_layer else Stopping)(budget)
         workspace = _Beside(_workspace(system, store, options), top)
         evolutions, estimate = Cheapest(system, workspace, goal, status).evolve(goal)
         if_failed.pop_all()
