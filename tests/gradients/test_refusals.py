@@ -13,6 +13,7 @@ from tmu_fem import (
     ModalDamping,
     MomentSource,
     Piecewise,
+    PointSource,
     Source,
     WeakDerivative,
     linearize,
@@ -85,12 +86,13 @@ def test_a_constant_in_a_list_of_numbers_is_refused():
     case = m.case([m.k], c=m.k, sources=Source([0.0, m.k], PULSE))
     with pytest.raises(ValueError, match="shape of sources.* ufl.as_vector"):
         linearize(case.problem, m.k, case.points, case.times)
-    for words, arguments in {
-        "position": (fem.Constant(m.V.mesh, [0.3, 0.4]), np.eye(2)),
-        "tensor": ([0.3, 0.4], [[m.k, 0], [0, 1]]),
-    }.items():
-        with pytest.raises(ValueError, match=f"{words} must be plain numbers"):
-            MomentSource(*arguments, PULSE)
+    for source in (
+        PointSource([0.3, 0.4], PULSE, [m.k, 0]),
+        MomentSource([0.3, 0.4], [[m.k, 0], [0, 1]], PULSE),
+    ):
+        case = m.case([m.k], c=m.k, sources=source)
+        with pytest.raises(ValueError, match="position or strength of sources.* shape of a Source"):
+            linearize(case.problem, m.k, case.points, case.times)
 
 
 def test_a_view_of_a_control_is_refused():

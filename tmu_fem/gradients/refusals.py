@@ -104,6 +104,8 @@ def _readers(problem: WaveProblem) -> Iterator[Reader]:
             yield f"the Dirichlet value of {place}", AS_PENALTY, partial(_held, V, item)
         elif kind == "signal" and item is not None:
             yield place, AS_SHAPE, partial(_in_time, item, T)
+        elif kind == "_copied":
+            yield place.replace(kind, "position or strength"), AS_SHAPE, partial(_digest, item)
         elif kind == "field" and callable(item):
             yield place, AS_SHAPE, partial(_in_both, V, item, T)
         elif isinstance(item, np.ndarray | list | tuple):

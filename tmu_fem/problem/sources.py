@@ -36,13 +36,14 @@ class PointSource:
         self.x: Any = x
         self.signal = signal
         self.direction: Any = direction
+        self._copied = _constants([x, direction])
         self._check()
 
     def _check(self) -> None:
         check_load(self.signal)
         self.x = _position("a point source", self.x)
         if self.direction is not None:
-            self.direction = _numbers("direction", self.direction)
+            self.direction = checks.measures("direction", self.direction)
 
 
 class MomentSource:
@@ -56,13 +57,14 @@ class MomentSource:
     def __init__(self, x: ArrayLike, tensor: ArrayLike, signal: Any) -> None:
         self.x: Any = x
         self.tensor: Any = tensor
+        self._copied = _constants([x, tensor])
         self.signal = signal
         self._check()
 
     def _check(self) -> None:
         check_load(self.signal)
         self.x = _position("a MomentSource", self.x)
-        self.tensor = np.atleast_1d(_numbers("a MomentSource's tensor", self.tensor))
+        self.tensor = np.atleast_1d(checks.measures("a MomentSource's tensor", self.tensor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,24 +100,15 @@ class DrivenBoundary:
             )
 
 
-def _numbers(name: str, values: ArrayLike) -> Array:
-    """Refuse constants, of which a copy would miss later values, and hide them from a gradient."""
-    if _holds_ufl(values):
-        raise ValueError(
-            f"{name} must be plain numbers, which are read once; to vary it or to differentiate "
-            "by it, give a Source whose shape holds the constant"
-        )
-    return checks.measures(name, values)
-
-
-def _holds_ufl(values: Any) -> bool:
+def _constants(values: Any) -> list[Any]:
+    """Return those among some numbers. They are read once, so a gradient refuses them."""
     if isinstance(values, list | tuple):
-        return any(map(_holds_ufl, values))
-    return isinstance(values, ufl.core.expr.Expr)
+        return [constant for value in values for constant in _constants(value)]
+    return [values] if isinstance(values, ufl.core.expr.Expr) else []
 
 
 def _position(name: str, x: ArrayLike) -> Array:
-    position = np.atleast_1d(_numbers(f"{name}'s position", x))
+    position = np.atleast_1d(checks.measures(f"{name}'s position", x))
     if position.ndim != 1:
         raise ValueError(f"{name} has one position, got shape {position.shape}")
     return position
