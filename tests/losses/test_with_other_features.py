@@ -170,3 +170,11 @@ def test_a_space_time_mesh_holds_the_same_wave():
     points, times = [[0.5], [1.0]], [0.7, T]
     found = tf.solve_spacetime(problem, tol=0.1, degree=2).at(points, times)
     assert_close(found, tf.solve_wave(problem).at(points, times), 2e-2)
+
+
+@pytest.mark.parametrize("c", [1.0, 1e3])
+def test_a_lossy_body_is_shaken_as_a_whole(c):
+    """It has no deformation for the tolerance to be relative to."""
+    shaking, t = tf.Source([1.0, 0.0], lambda t: np.sin(3 * t)), 10 * TIMES
+    problem = tf.WaveProblem(V, T=t[-1], c=c, damping=LOSSES["attenuation"], sources=shaking)
+    assert_close(tf.solve_wave(problem).at([[0.3]], t)[0, :, 0], t / 3 - np.sin(3 * t) / 9, 1e-6)

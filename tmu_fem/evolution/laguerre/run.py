@@ -29,6 +29,8 @@ FOR_SERIES = 0.7  # of the memory: the rest is left to the time mesh
 FOR_KERNEL = 0.03  # of the memory: a smaller one is kept for the next solve
 NORM_SAMPLES = 200  # in a window
 RESOLUTION = 1e-14  # of the norm, for each term: differences below that are noise
+OF_DRIFT = 1e-9  # of a rigid motion, whose error the series cannot tell from a deformation's
+DRIFT_STRAINS = 5e-14  # of it: the rounding that strains the stiffest modes, as measured
 
 Span = tuple[float, float, float]  # a window's start and end; until when its signals are smooth
 
@@ -143,13 +145,17 @@ class Run:
             windows.append(Sampled(evolution, times, weights, state))
             own += modal.sum(axis=1)
             rounded += modal @ np.minimum(doubt * system.T / (2 * slowest), 1) ** 2
+        size = size_of(system, windows)
+        drift = np.maximum(size.change - 2 * size.motion, 0.0)
+        strains = DRIFT_STRAINS * np.sqrt(system.matrices.top) * drift[Norm.DISPLACEMENT]
+        of_drift = OF_DRIFT * drift + [strains, 0.0]
         return Estimate(
             work=tally.terms,
             error=np.sqrt(tally.squares),
             final=np.sqrt(system.T) * tally.carried,
             round_off=np.sqrt(rounded),
-            floor=RESOLUTION * tally.terms * np.sqrt(own) + system.noise,
-            size=size_of(system, windows),
+            floor=RESOLUTION * tally.terms * np.sqrt(own) + of_drift + system.noise,
+            size=size,
         )
 
 
