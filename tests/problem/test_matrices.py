@@ -2,10 +2,12 @@
 
 from contextlib import ExitStack
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from tests.support.waves import box, dense
 from tmu_fem import WaveProblem
@@ -27,3 +29,20 @@ def test_a_lumped_mass_is_stored_as_its_diagonal(shape, rule, is_lumped):
         entries = matrices.full_M.matrix.getInfo()["nz_used"]
     assert found == pytest.approx(expected, abs=1e-14 * expected.max())
     assert (entries == len(expected)) == (matrices.M.lumped is not None) == is_lumped
+
+
+def test_a_factor_that_needs_more_room_is_no_negative_eigenvalue(script):
+    """On three ranks, MUMPS outgrows its default workspace for this block."""
+    assert script(__file__, ranks=3).split() == ["5402"]
+
+
+if __name__ == "__main__":
+    block = mesh.create_rectangle(MPI.COMM_WORLD, [[-150, -450], [750, 0]], [18, 9])
+    V = fem.functionspace(block, ("Lagrange", 4, (2,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+    stiffness = (4e9 * strains + 1.78e9 * ufl.div(u) * ufl.div(v)) * ufl.dx
+    problem = WaveProblem(V, stiffness=stiffness, mass=2000 * ufl.inner(u, v) * ufl.dx)
+    with ExitStack() as cleanup:
+        free = np.full(2 * V.dofmap.index_map.size_local, True)
+        print(Model(V, cleanup).operators(problem, free)[0].size)

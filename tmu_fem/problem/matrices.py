@@ -200,9 +200,12 @@ def has_negative_eigenvalue(A: Operator, dimension: int) -> bool:
         return False
     # Minimum fill is the quickest ordering for one use in 2D; ScaLAPACK would hide pivots.
     mumps = {"mat_mumps_icntl_7": 2 if dimension < 3 else 7, "mat_mumps_icntl_13": 1}
+    mumps["mat_mumps_icntl_14"] = 100  # percent of spare room: three ranks have run out of 20
     with LinearSolver(A.matrix, cholesky(A.matrix.comm.size, None) | mumps) as solver:
         pc = solver.ksp.pc
-        return bool(pc.getFailedReason() or pc.getFactorMatrix().getMumpsInfog(12))
+        if reason := pc.getFailedReason():  # a lack of memory tells nothing of the matrix
+            return bool(reason != PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
+        return bool(pc.getFactorMatrix().getMumpsInfog(12))
 
 
 def _check_inertia(matrices: Matrices) -> None:

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -130,6 +131,25 @@ def test_grazing_waves_along_twenty_wavelengths_meet_free_space():
     sol = solve_wave(WaveProblem(V, T=4.6, damping=layer, sources=shot), tol=1e-3)
     expected = np.array([in_the_plane(r, t) for r in (1.0, 4.0)])
     assert worst(sol.at([[1, 0], [4, 0]], t), expected) < 2e-2
+
+
+def test_a_mixed_element_and_a_unit_tensor_are_the_plain_equation():
+    plain = space([-0.3, -0.3], [0.3, 0.3], 0.1, 4, "quadrilateral")
+    V = fem.functionspace(plain.mesh, basix.ufl.mixed_element([plain.ufl_element()] * 2))
+    pairs = zip(ufl.TrialFunctions(V), ufl.TestFunctions(V), strict=True)
+    unit = fem.Constant(V.mesh, np.eye(2))
+    stiffness = sum(ufl.inner(unit * ufl.grad(u), ufl.grad(v)) for u, v in pairs) * ufl.dx
+    data = {"T": 0.8, "damping": PML([[-0.1, -0.1], [0.1, 0.1]])}
+    found, expected = (
+        solve_wave(problem, tol=1e-6).at([[0.1, 0.05]], np.linspace(0, 0.8, 81))
+        for problem in (
+            WaveProblem(
+                V, stiffness=stiffness, sources=PointSource([0, 0], WAVELET, [0, 1]), **data
+            ),
+            WaveProblem(plain, sources=PointSource([0, 0], WAVELET), **data),
+        )
+    )
+    assert worst(found[..., 1], expected) < 1e-4  # their quadrature rules differ
 
 
 def test_a_form_of_second_order_is_refused():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.problem.layer.ground import RECEIVERS, lamb
+from tests.problem.layer.ground import RECEIVERS, SOIL, lamb
 from tests.problem.layer.test_sound import space
 from tests.support.waves import bump, wall
 from tmu_fem import (
@@ -20,6 +20,7 @@ from tmu_fem import (
 
 V = space([-1.5, -1.5], [1.5, 1.5], 0.5, 6, "quadrilateral")
 AROUND, ENDS = PML([[-1, -1], [1, 1]]), PML([[-1, -1.5], [1, 1.5]])
+WAVE = Ricker(1)
 WET_SOIL = {"soil": (150.0, 1500.0), "rock": (900.0, 1800.0)}
 
 
@@ -41,6 +42,7 @@ def solve(damping, T=2.5, **data):
         ("a source", {"sources": Source(sheet, Ricker(1))}),
         ("a source", {"sources": PointSource([0, 1.2], Ricker(1))}),
         ("a source", {"sources": lambda x, t: sheet(x) * Ricker(1)(t)}),
+        ("a source", {"sources": [PointSource([0, 0], WAVE), Source(sheet, WAVE)]}),
         ("u0", {"u0": sheet}),
         ("v0", {"v0": lambda x: x[0] * sheet(x)}),
         (
@@ -88,6 +90,11 @@ def test_a_load_that_stays_is_too_long_a_wave():
     on = PointSource([0, 0, 0], lambda t: (1 + np.tanh(2 * (t - 3))) / 16)
     with pytest.warns(UserWarning, match="too long for the PML.*more nodes"):
         solve_wave(WaveProblem(V, T=40, damping=PML([[0] * 3, [1] * 3]), sources=on), tol=1e-2)
+
+
+def test_a_solid_between_two_walls_is_named():
+    with pytest.warns(UserWarning, match=r"PML at the upper end of x\[0\] ends a solid.* 60 deep"):
+        solve_wave(lamb(6, 3, T=0.4, cross=0.0, rock=SOIL), tol=1e-2)
 
 
 def test_a_layer_that_grows_is_named_and_its_remedy_works():

@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import Array
+from tmu_fem.space import elements
 from tmu_fem.space.cells import CellPoints
 
 SPARE_NODES = 12.0  # across a layer, with which it may start behind the cells that the box cuts
@@ -54,7 +55,7 @@ class Extent:
 
     def __init__(self, V: fem.FunctionSpace, box: Array, everywhere: CellPoints) -> None:
         self._mesh, self._box = V.mesh, box
-        self._degree = V.ufl_element().embedded_subdegree
+        self._degree = min(part.embedded_subdegree for part in elements.parts(V.ufl_element()))
         self._reach = _reach(V.mesh, box)
         excess = self._excess(everywhere.x()).reshape(*box.shape, -1, len(everywhere.points))
         outside = excess.any(axis=(0, 1))

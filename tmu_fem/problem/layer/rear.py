@@ -16,6 +16,8 @@ from tmu_fem.problem.layer.patch import Patch
 from tmu_fem.runtime.checks import Array
 
 LAST_NODES, LAST_POWER, GUIDED_POWER = 20.0, 36, 12  # a peak in c/depth, and powers of the share
+LONG, LONG_POWER = 20, 120  # along a side of more depths, 5% of a grazing wave would return
+ROUNDING = 1e-12  # of the diagonal: a smaller entry of a law is a zero
 GUIDED, UNGUIDED = 1.5, 4.0  # depths from a free surface or a wall, between which a guide fades
 
 # A guide's peak, by a side's fastest speed over its slowest. Steps leave a gradient exact, and they
@@ -26,8 +28,14 @@ PLATE = 20.0  # the least, between two walls
 
 def is_solid(comm: MPI.Intracomm, stiffness: list[Patch]) -> bool:
     """Tell whether a law couples the derivatives along different axes, as elasticity does."""
-    pairs = ((a % (p.dim + 1), b % (p.dim + 1), p.dim) for p in stiffness for a, b in p.law)
-    return bool(comm.allreduce(any(i != j and dim not in (i, j) for i, j, dim in pairs), MPI.LOR))
+    couples = False
+    for patch in stiffness:
+        sizes = {entry: np.abs(D).max(initial=0.0) for entry, D in patch.law.items()}
+        for (a, b), size in sizes.items():
+            axes = {a % (patch.dim + 1), b % (patch.dim + 1)}
+            scale = np.sqrt(sizes.get((a, a), 0.0) * sizes.get((b, b), 0.0))
+            couples |= len(axes - {patch.dim}) == 2 and bool(size > ROUNDING * scale)
+    return bool(comm.allreduce(couples, MPI.LOR))
 
 
 def guide(comm: MPI.Intracomm, side: Side, squares: Array) -> float:
@@ -44,4 +52,5 @@ def shape(side: Side, guide: float, x: Array) -> Array:
     for axis, place in side.walls:
         distance = np.minimum(distance, np.abs(x[axis] - place))
     share, guided = side.share(x), np.interp(distance / side.depth, [GUIDED, UNGUIDED], [guide, 0])
-    return np.maximum(LAST_NODES * share**LAST_POWER, guided * share**GUIDED_POWER)
+    last = LAST_NODES * share ** (LONG_POWER if side.length > LONG * side.depth else LAST_POWER)
+    return np.maximum(last, guided * share**GUIDED_POWER)

@@ -7,21 +7,24 @@ We fitted the error `static_error` / (1 + (ω/ω₀)²) to point sources, with 3
 
 from collections import Counter
 from collections.abc import Iterable
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from dolfinx import fem, la
 
 from tmu_fem.evolution.system import Matrices, System
-from tmu_fem.problem.layer.extent import Extent, Side
+from tmu_fem.problem.layer.extent import FLUSH, Extent, Side
 from tmu_fem.problem.layer.profile import Profile
-from tmu_fem.runtime import checks
+from tmu_fem.runtime import checks, parallel
 from tmu_fem.runtime.checks import EPS, Array
 from tmu_fem.space import elements, fields
 from tmu_fem.space.cells import CellPoints
 from tmu_fem.volterra.forcing import Forcing
 
-REACHING = 0.01  # of the largest value: data × their share of the depth, from which we speak
+FULLY_IN = 1 / 3  # of the depth: from there the stretching changes a load by its whole size
+REACHING, REACHING_IN_SUM = 0.01, 0.005  # of the data's peak and of their sum: then we speak
+DEEP_FOR_A_GUIDE, BOUNCES = 2.0, 4  # of its thickness: a layer's depth, and a wave's way until T
+ROLLERS = 0.25, 0.8  # the share of a wall's dofs that rollers hold
 CORNER = 4.0  # ω₀ × nodes² × half the box's least width / c
 STATIC_ERROR = {1: 0.0, 2: 0.3, 3: 1.0}  # by the number of axes that have a layer
 PLAINLY_OFF = 0.02  # the error in long waves from which we speak
@@ -50,12 +53,13 @@ class Zone:
         self.is_solid = profile.is_solid
         self.static_error = STATIC_ERROR[len(axes)]
 
-        x, self._components = _nodes(V, extent.cells)
+        self._speeds = profile.speeds
+        self._x, self._components = _nodes(V, extent.cells)
         inner = fields.zero(V).x
         inner.array[elements.cell_dofs(V, extent.inner_cells)] = 1.0
         inner.scatter_reverse(la.InsertMode.add)
         is_outer = fields.owned(inner) == 0
-        self.shares = np.where(is_outer, [side.share(x) for side in self.sides], 0.0)
+        self.shares = np.where(is_outer, [side.share(self._x) for side in self.sides], 0.0)
 
     def check_data(self, system: System) -> None:
         """Warn of sources, initial data and drivers that reach into the layer."""
@@ -66,6 +70,8 @@ class Zone:
         if _is_strained(system):
             self.check_loads(matrices, [system.imbalance], "u0 reaches")
         self.check_drivers(matrices, [driver.values for driver in system.drivers])
+        if self.is_solid and system.damping.matrix is None:  # dashpots would open a wall
+            self._check_guides(system)
 
     def check_loads(self, matrices: Matrices, loads: Iterable[Array], subject: str) -> None:
         """Warn if these vectors of the free entries, which are comparable, reach into the layer."""
@@ -73,9 +79,11 @@ class Zone:
         for load in loads:
             sizes = np.maximum(sizes, np.abs(load))
         sizes /= np.sqrt(matrices.M.diagonal())
-        reached = [matrices.largest(sizes * share[matrices.free]) for share in self.shares]
-        if max(reached) > REACHING * matrices.largest(sizes):
-            _warn(subject, self.sides[np.argmax(reached)])
+        weights = np.minimum(self.shares[:, matrices.free] / FULLY_IN, 1.0)
+        peaks = [matrices.largest(sizes * own) for own in weights]
+        sums, total = matrices.dot(weights, sizes), matrices.dot(np.ones(sizes.size), sizes)
+        if max(peaks) > REACHING * matrices.largest(sizes) or sums.max() > REACHING_IN_SUM * total:
+            _warn(subject, self.sides[sums.argmax()])
 
     def check_drivers(self, matrices: Matrices, drivers: Iterable[Array]) -> None:
         """Warn of a driven boundary in the layer, unless it runs evenly from the box outwards."""
@@ -95,6 +103,29 @@ class Zone:
         """Warn if a steady wave of this angular frequency is too long."""
         if words := of_long_waves(self.static_error / (1 + (omega / self.corner) ** 2)):
             checks.warn(words, UserWarning)
+
+    def _check_guides(self, system: System) -> None:
+        """Between two walls, a solid has waves near their cut-off, which no layer takes well."""
+        for side, speed, share in zip(self.sides, self._speeds, self.shares, strict=True):
+            for (axis, low), (other, high) in pairwise(sorted(side.walls)):
+                thickness = high - low
+                is_thin = side.depth < DEEP_FOR_A_GUIDE * thickness
+                if axis != other or not is_thin or speed * system.T < BOUNCES * thickness:
+                    continue
+                walls = (np.abs(self._x[axis] - x) < FLUSH * thickness for x in (low, high))
+                if not all(_is_mirror(system.matrices, wall & (share > 0)) for wall in walls):
+                    checks.warn(
+                        f"{side} ends a solid between two walls, and may return 10% of the waves "
+                        f"that they guide; make it {DEEP_FOR_A_GUIDE * thickness:.3g} deep or "
+                        "more, or give one of the walls a layer too",
+                        UserWarning,
+                    )
+                    return
+
+
+def _is_mirror(matrices: Matrices, wall: Array) -> bool:
+    held, count = parallel.total(matrices.comm, [(wall & ~matrices.free).sum(), wall.sum()])
+    return bool(ROLLERS[0] * count < held < ROLLERS[1] * count)
 
 
 def of_long_waves(error: float) -> str | None:

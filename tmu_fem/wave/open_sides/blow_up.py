@@ -8,7 +8,7 @@ from tmu_fem.evolution.interface import Estimate, Evolution, Norm, Scope
 from tmu_fem.evolution.system import System
 from tmu_fem.wave.budget.stopping import Stopping
 
-CAUSE = "a PML that grows, as one can in very soft ground, a plate or an anisotropic solid"
+CAUSE = "a PML that grows, as one can in very soft ground, between walls or in an anisotropic solid"
 REMEDY = "calm it with PML(box, cross=0.05) or more, at the price of an echo of some per cent"
 BLOWN_UP = 100  # times the norm: the error of a series that follows a growing motion
 LOOK_AHEAD = 2  # windows: a series marches so far past its own, where growth may do no harm
