@@ -8,4 +8,4 @@ WORKDIR /opt/tmu_fem
 COPY . .
 RUN python3 -m pip install --no-cache-dir --no-deps -c constraints.txt threadpoolctl segyio .
 
-CMD ["bash", "-ec", "for demo in demos/*.py; do python3 $demo; done; python3 -m pytest -q"]
+CMD ["bash", "-ec", "for demo in demos/*.py; do python3 $demo; done; python3 -m pytest -q --all"]

@@ -3,14 +3,20 @@
 PYTHON ?= python3
 RUN = .venv/bin/python
 
-.PHONY: demo test test-oldest lint bench docs setup
+.PHONY: demo test test-all test-oldest lint bench docs setup
 
 demo: setup
 	mkdir -p output
 	$(RUN) -m tmu_fem paper --plot output/paper.png
 
+# Each worker has one core, and idle BLAS threads spin.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist loadfile
+
 test: setup
-	$(RUN) -m pytest -q -n 2 --dist loadfile
+	$(PYTEST)
+
+test-all: setup
+	$(PYTEST) --all
 
 test-oldest:
 	bash scripts/test_oldest.sh -n 2 --dist loadfile

@@ -42,11 +42,35 @@ LONGEST = [
 ]
 
 
+# These run only with --all. Each is the dearest of its feature's tests, most on several ranks.
+DEAR = {
+    "tests/adapt/test_ranks.py::test_several_ranks[2]",
+    "tests/adapt/test_refinement.py::test_the_l_shape",
+    "tests/problem/layer/test_any_form.py::test_a_force_in_an_elastic_space_meets_stokes",
+    "tests/problem/layer/test_sound.py::test_a_ball_meets_free_space",
+    "tests/project/test_mpi.py::test_kept_results_and_dropped_meshes_on_two_ranks",
+    "tests/project/test_mpi.py::test_one_two_and_three_ranks_agree[dirichlet_dofs-1e-07]",
+    "tests/project/test_mpi.py::test_one_two_and_three_ranks_agree[spacetime-1e-07]",
+    "tests/results/outputs/test_ranks.py::test_outputs_on_several_ranks[3]",
+    "tests/spacetime/test_equations.py::test_the_same_on_three_ranks",
+    "tests/structures/test_harmonic.py::test_closed_forms[3]",
+    "tests/wave/test_extra.py::test_the_breather[3]",
+    "tests/wave/test_methods.py::test_they_agree[2]",
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the dearest tests")
+
+
 def pytest_configure(config):
     config.option.loadscopereorder = False  # xdist would sort the files by their number of tests
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.nodeid in DEAR and not config.getoption("--all"):
+            item.add_marker(pytest.mark.skip(reason="runs with --all, as in make test-all"))
     place = {name: number for number, name in enumerate(LONGEST)}
     items.sort(key=lambda item: place.get(item.nodeid.partition("::")[0], len(place)))
 
